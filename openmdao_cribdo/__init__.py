@@ -1,0 +1,1 @@
+"""Certifiable risk-based design optimization for OpenMDAO models."""

@@ -1,0 +1,1 @@
+"""Certificates of safety and optimality, and the optimization loop that earns them."""

@@ -1,0 +1,1 @@
+"""The risk measures as OpenMDAO components."""

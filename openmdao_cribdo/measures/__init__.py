@@ -1,0 +1,1 @@
+"""Risk mathematics on arrays: values, sensitivities and intervals. No OpenMDAO."""

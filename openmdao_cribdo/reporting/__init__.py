@@ -1,0 +1,1 @@
+"""Recorder files in; tables, plots and the HTML report out."""

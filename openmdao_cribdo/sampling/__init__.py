@@ -1,0 +1,1 @@
+"""SamplingGroup, and the ways in which it evaluates a model."""

@@ -1,0 +1,1 @@
+"""Distributions, correlation, sample sets and sample files. No OpenMDAO."""

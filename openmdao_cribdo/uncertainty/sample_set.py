@@ -1,0 +1,151 @@
+"""A fixed set of samples of the uncertain inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.errors import suggestion
+from openmdao_cribdo.measures.validation import as_samples, as_weights, normalised
+
+if TYPE_CHECKING:
+    from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a sample set was drawn, so that more can be drawn."""
+
+    uncertainty: Uncertainty
+    method: str
+    seed: int
+
+
+class SampleSet:
+    """Named, read-only arrays with one sample per row.
+
+    Parameters
+    ----------
+    mapping : mapping or DataFrame
+        For each input's name, its samples along axis 0.
+    weights : array_like, optional
+        One relative weight per sample.
+    units : mapping, optional
+        OpenMDAO units by name. An input with no entry is in the model's own units.
+    """
+
+    def __init__(
+        self,
+        mapping: Mapping[str, ArrayLike] | Any,
+        weights: ArrayLike | None = None,
+        units: Mapping[str, str | None] | None = None,
+    ) -> None:
+        if not hasattr(mapping, "items"):
+            raise TypeError(
+                f"SampleSet takes a mapping of names to arrays, got {type(mapping).__name__}. "
+                "To load a file, use SampleSet.read(path)."
+            )
+        self._columns: dict[str, Array] = {}
+        for name, values in mapping.items():
+            if not isinstance(name, str) or not name or name in self._columns:
+                raise ValueError(f"Each input needs a name of its own, as text; got {name!r}.")
+            self._columns[name] = _frozen(as_samples(f"Input {name!r}", values, finite=True))
+        lengths = {name: len(values) for name, values in self._columns.items()}
+        if not lengths:
+            raise ValueError("A SampleSet needs at least one input, and the mapping is empty.")
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"All inputs need the same number of samples, got lengths {lengths}.")
+        self._weights = (
+            None if weights is None else _frozen(as_weights("weights", weights, len(self)))
+        )
+        self._units = checked_units(units, self._columns)
+        self._origin: Origin | None = None
+        # Set when the weights are probabilities that must not be rescaled: likelihood ratios
+        # over the number of draws, or a part of a larger set. It is that number of draws.
+        self._population: int | None = None
+
+    @property
+    def weights(self) -> Array | None:
+        """The weights as they were given, or None when the samples are equally likely."""
+        return self._weights
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The units of those inputs that have any."""
+        return dict(self._units)
+
+    def keys(self) -> list[str]:
+        """Return the names of the inputs."""
+        return list(self._columns)
+
+    def __len__(self) -> int:
+        return len(next(iter(self._columns.values())))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._columns:
+            raise KeyError(f"The samples have no input {name!r}. {suggestion(name, self)}")
+        return self._columns[name]
+
+    def __repr__(self) -> str:
+        weighted = "" if self._weights is None else "weighted "
+        return f"<SampleSet of {len(self):,} {weighted}samples of {', '.join(self)}>"
+
+
+def checked_units(
+    units: Mapping[str, str | None] | None, names: Mapping[str, Any]
+) -> dict[str, str]:
+    """Return the units that are set, after checking that each belongs to a known input."""
+    for name in units or {}:
+        if name not in names:
+            raise ValueError(f"units names {name!r}, which is no input. {suggestion(name, names)}")
+    return {name: unit for name, unit in (units or {}).items() if unit is not None}
+
+
+def _frozen(values: Array) -> Array:
+    copy = np.array(values, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def origin(samples: SampleSet) -> Origin | None:
+    """Return how the samples were drawn, or None for measured data."""
+    return samples._origin
+
+
+def population(samples: SampleSet) -> int | None:
+    """Return the number of draws behind weights that are absolute probabilities, else None."""
+    return samples._population
+
+
+def probabilities(samples: SampleSet) -> Array | None:
+    """Return each sample's probability, or None when all are 1 / len(samples)."""
+    if samples.weights is None or samples._population is not None:
+        return samples.weights
+    return normalised(samples.weights)
+
+
+def with_provenance(
+    samples: SampleSet, origin: Origin | None, population: int | None = None
+) -> SampleSet:
+    """Record on a new set where it came from, and return it."""
+    samples._origin, samples._population = origin, population
+    return samples
+
+
+def subset(samples: SampleSet, index: Array) -> SampleSet:
+    """Return some of the samples, each with the probability that it has in the whole set."""
+    mass = probabilities(samples)
+    weights = np.full(len(index), 1 / len(samples)) if mass is None else mass[index]
+    part = SampleSet({name: samples[name][index] for name in samples}, weights, samples.units)
+    return with_provenance(part, samples._origin, samples._population or len(samples))
