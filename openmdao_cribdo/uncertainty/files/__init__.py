@@ -1,0 +1,1 @@
+"""Sample files: plain columns, units and weights in and out."""
