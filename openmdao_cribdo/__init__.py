@@ -1,1 +1,90 @@
-"""Certifiable risk-based design optimization for OpenMDAO models."""
+"""Certifiable risk-based design optimization for OpenMDAO models.
+
+Names load on first use. OpenMDAO imports every report plugin when a program creates its first
+Problem, so importing this package has to cost next to nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from openmdao_cribdo.certification.certificate import Certificate
+    from openmdao_cribdo.certification.certify import certify
+    from openmdao_cribdo.certification.optimize import optimize
+    from openmdao_cribdo.components.bpof_comp import BPoFComp
+    from openmdao_cribdo.components.mean_comp import MeanComp
+    from openmdao_cribdo.components.pof_comp import PoFComp
+    from openmdao_cribdo.components.quantile_comp import QuantileComp
+    from openmdao_cribdo.components.superquantile_comp import SuperquantileComp
+    from openmdao_cribdo.errors import RiskWarning
+    from openmdao_cribdo.measures.estimators import bpof, pof, quantile, superquantile
+    from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
+    from openmdao_cribdo.sampling.sampling_group import SamplingGroup
+    from openmdao_cribdo.uncertainty.distributions import (
+        gumbel,
+        lognormal,
+        normal,
+        truncated_normal,
+        uniform,
+        weibull,
+    )
+    from openmdao_cribdo.uncertainty.sample_set import SampleSet
+    from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AdaptivePoFComp",
+    "BPoFComp",
+    "Certificate",
+    "MeanComp",
+    "PoFComp",
+    "QuantileComp",
+    "RiskWarning",
+    "SampleSet",
+    "SamplingGroup",
+    "SuperquantileComp",
+    "Uncertainty",
+    "bpof",
+    "certify",
+    "gumbel",
+    "lognormal",
+    "normal",
+    "optimize",
+    "pof",
+    "quantile",
+    "superquantile",
+    "truncated_normal",
+    "uniform",
+    "weibull",
+]
+
+_MODULES = {
+    "certification.certificate": "Certificate",
+    "certification.certify": "certify",
+    "certification.optimize": "optimize",
+    "components.bpof_comp": "BPoFComp",
+    "components.mean_comp": "MeanComp",
+    "components.pof_comp": "PoFComp",
+    "components.quantile_comp": "QuantileComp",
+    "components.superquantile_comp": "SuperquantileComp",
+    "errors": "RiskWarning",
+    "measures.estimators": "bpof pof quantile superquantile",
+    "sampling.adaptive_pof_comp": "AdaptivePoFComp",
+    "sampling.sampling_group": "SamplingGroup",
+    "uncertainty.distributions": "gumbel lognormal normal truncated_normal uniform weibull",
+    "uncertainty.sample_set": "SampleSet",
+    "uncertainty.uncertainty": "Uncertainty",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names.split():
+            globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

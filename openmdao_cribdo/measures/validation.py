@@ -1,9 +1,10 @@
-"""Checks on sample values and weights."""
+"""Checks on sample values, weights and levels."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.errors import check_choice
 
 
 def as_samples(what: str, values: ArrayLike, *, finite: bool = False) -> Array:
@@ -55,3 +56,28 @@ def normalised(weights: Array) -> Array:
     """Return relative weights as probabilities. The first division keeps the sum finite."""
     scaled = weights / weights.max()
     return scaled / scaled.sum()
+
+
+def orientation(what: str, tail: str) -> float:
+    """Return the sign that makes the failing tail the upper one."""
+    check_choice(what, tail, ("upper", "lower"))
+    return 1.0 if tail == "upper" else -1.0
+
+
+def as_levels(what: str, levels: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
+    """Return finite levels, flat and one per entry of a sample if its ``shape`` is given."""
+    try:
+        array = np.asarray(levels, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{what} must be a finite number, got {levels!r}.")
+    if shape is None:
+        return array
+    try:
+        return np.broadcast_to(array.reshape(()) if array.size == 1 else array, shape).ravel()
+    except ValueError:
+        raise ValueError(
+            f"{what} has shape {array.shape}, but there is a risk for each entry of shape "
+            f"{shape}. Give one number, or one per entry."
+        ) from None
