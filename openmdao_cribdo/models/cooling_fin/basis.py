@@ -13,7 +13,7 @@ class ReducedBasis:
     """Vectors in order of importance, orthonormal in the energy of the region's centre c.
 
     The temperature of root node j is f^T u + d_j^T u: the mean over the root, and a departure
-    from it. ``duals`` holds w_j = A(c)^-1 d_j. The first vector is the dual of the hottest node,
+    from it, whose dual is w_j = A(c)^-1 d_j. The first vector is the dual of the hottest node,
     which makes the error there of second order, like that of the mean. The rest are the modes
     of the snapshots.
     """
@@ -25,9 +25,9 @@ class ReducedBasis:
         root = model.root_nodes
         self.hottest = int(field[root].argmax())
 
-        departures = np.tile(-model.load, (len(root), 1)).T
-        departures[root, np.arange(len(root))] += 1
-        self.duals = self.factor.solve(departures)
+        self.departures = np.tile(-model.load, (len(root), 1)).T
+        self.departures[root, np.arange(len(root))] += 1
+        self.duals = self.factor.solve(self.departures)
 
         energy = sum(c * term for c, term in zip(self.centre, model.terms, strict=True))
         dual = self.duals[:, self.hottest]

@@ -11,7 +11,7 @@ from openmdao_cribdo.models.cooling_fin.geometry import (
     DEFAULT_SIDE,
     POST_AREA,
     SUBFIN_AREA,
-    count_layers,
+    check_mesh,
 )
 from openmdao_cribdo.models.cooling_fin.parameters import NAMES, ParameterError
 from openmdao_cribdo.models.cooling_fin.solver import DEFAULT_TOLERANCE, Solution, solve
@@ -69,7 +69,7 @@ class CoolingFinComp(om.ExplicitComponent):
         self.options.declare(
             "mesh",
             default=DEFAULT_SIDE,
-            check_valid=lambda name, value: count_layers(value),
+            check_valid=lambda name, value: check_mesh(value),
             desc="Side of the triangles. It must divide 0.25.",
         )
         self.options.declare(

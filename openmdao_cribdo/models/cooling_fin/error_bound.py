@@ -29,48 +29,52 @@ import numpy as np
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.models.cooling_fin.basis import ReducedBasis
 
-# Added to the diagonal of a Gram matrix of entries up to 1, so that cancellation cannot make
-# the squared residual come out too small.
-ROUNDING = 1e-13
+# Relative increase of the diagonal of the Gram matrix, so that cancellation cannot make the
+# squared residual come out too small.
+ROUNDING = 1e-12
 
 
 class ErrorBound:
     """The bound for the first ``size`` vectors of a basis, at a cost independent of the mesh.
 
-    The residual is linear in x = (s, theta_q a_n), where s^2 = f^T A(c)^-1 f scales the load
-    to unit length. Its squared norm is a quadratic form in x, and each w_j^T r a linear one.
+    The residual is r = f - theta_0 A(c) V a - sum_{q > 0} (theta_q - theta_0) c_q A_q V a.
+    Since V^T r = 0, the projection that removes A(c) V leaves r as it is and drops the second
+    term. So r is linear in x = (1, (theta_q - theta_0) a_n): its squared norm is a quadratic
+    form in x, and each w_j^T r a linear one.
     """
 
     def __init__(self, basis: ReducedBasis, size: int) -> None:
-        model, vectors = basis.model, basis.vectors[:, :size]
+        model, vectors, whiten = basis.model, basis.vectors[:, :size], basis.factor.whiten
         scale = basis.centre[:, None, None]
-        self._load_norm = np.linalg.norm(basis.factor.whiten(model.load[:, None]))
-        products = (scale * model.apply_terms(vectors)).transpose(0, 2, 1)
-        pieces = np.vstack([model.load / self._load_norm, *-products]).T
-        whitened = basis.factor.whiten(pieces)
-        gram = whitened.T @ whitened + ROUNDING * np.eye(pieces.shape[1])
-        self._forms = np.vstack([gram, basis.duals.T @ pieces])
+        products = scale * model.apply_terms(vectors)
+        pieces = whiten(np.column_stack([model.load, *-products[1:]]))
+        span = whiten(products.sum(axis=0))
+        pieces -= span @ np.linalg.solve(span.T @ span, span.T @ pieces)
+        gram = pieces.T @ pieces
+        gram[np.diag_indices_from(gram)] *= 1 + ROUNDING
+        self._forms = np.vstack([gram, whiten(basis.departures).T @ pieces])
         self._dual_energies = np.abs(
-            np.einsum("qij,ij->jq", scale * model.apply_terms(basis.duals), basis.duals)
+            np.einsum("qij,ij->jq", (scale * model.apply_terms(basis.duals))[1:], basis.duals)
         )
         self._root_values = vectors[model.root_nodes] - vectors[model.root_nodes[basis.hottest]]
         self._centre = basis.centre[:, None]
         self._side = model.side
 
-    def __call__(self, theta: Array, coefficients: Array) -> Array:
-        """Return the bound at m samples, given theta (6, m) and the reduced solution (n, m)."""
+    def __call__(self, mu: Array, coefficients: Array) -> Array:
+        """Return the bound at m samples, given mu (6, m) and the reduced solution a (n, m)."""
         size, count = coefficients.shape
-        x = np.empty((1 + len(theta) * size, count))
-        x[0] = self._load_norm
-        np.multiply(theta[:, None], coefficients, out=x[1:].reshape(-1, size, count))
+        theta = mu / self._centre
+        offsets = theta[1:] - theta[0]
+        x = np.empty((1 + len(offsets) * size, count))
+        x[0] = 1
+        np.multiply(offsets[:, None], coefficients, out=x[1:].reshape(-1, size, count))
         forms = self._forms @ x
         energy = np.einsum("im,im->m", forms[: len(x)], x) / theta.min(axis=0)
 
-        reach = np.sqrt(self._dual_energies @ ((1 - theta / theta[0]) ** 2 * (energy / theta)))
-        reach += np.abs(forms[len(x) :]) / theta[0]
+        reach = np.sqrt(self._dual_energies @ (offsets**2 * energy / theta[1:]))
+        reach += np.abs(forms[len(x) :])
+        reach *= 1 / theta[0]
         reach += self._root_values @ coefficients
         bound = reach.max(axis=0) + energy
-
-        mu = theta * self._centre
         bound[mu[-1] * self._side > 3 * mu[:-1].min(axis=0)] = np.inf
         return bound

@@ -3,6 +3,8 @@
 import math
 from numbers import Real
 
+import psutil
+
 POST_HALF_WIDTH = 0.5
 POST_HEIGHT = 4.0
 SUBFIN_LENGTH = 2.5
@@ -28,3 +30,15 @@ def count_layers(side: float) -> int:
             f"of a sub-fin, got {side!r}. Try {SUBFIN_THICKNESS / layers:.6g}."
         )
     return layers
+
+
+def check_mesh(side: float) -> None:
+    """Refuse a side that does not fit the fin, or whose matrices would exhaust the machine."""
+    layers = count_layers(side)
+    # A factor of the half fin has about 72 layers^2 columns of 6 layers entries, of 8 bytes.
+    needed, total = 72 * 6 * 8 * layers**3, psutil.virtual_memory().total
+    if needed > total:
+        raise ValueError(
+            f"mesh={side!r} needs about {needed / 2**30:.3g} GiB of memory and this machine has "
+            f"{total / 2**30:.0f} GiB. Use a larger side, such as {DEFAULT_SIDE}."
+        )

@@ -18,7 +18,6 @@ class ReducedModel:
     def __init__(self, basis: ReducedBasis, size: int) -> None:
         model, vectors = basis.model, basis.vectors[:, :size]
         self.size = size
-        self._centre = basis.centre[:, None]
         self._terms = vectors.T @ model.apply_terms(vectors)
         self._outputs = np.array([vectors[model.root_nodes[basis.hottest]], model.load @ vectors])
         self._bound = ErrorBound(basis, size)
@@ -39,7 +38,7 @@ class ReducedModel:
             solutions = solve_batched(columns)
             coefficients = solutions[-1]
             temperatures = self._outputs @ coefficients
-            bound = self._bound(mu / self._centre, coefficients)
+            bound = self._bound(mu, coefficients)
             if not derivatives:
                 return temperatures, bound, None
             products = (-self._terms.reshape(-1, size) @ coefficients).reshape(-1, size, count)

@@ -20,9 +20,9 @@ from openmdao_cribdo.models.cooling_fin.region import Region
 DEFAULT_TOLERANCE = 1e-5
 
 # These steer the cost only: whatever they are, a result is kept only if its bound allows.
-SNAPSHOTS = (24, 72, 216)  # For each basis in turn, built around the samples still unsolved.
+SNAPSHOTS = (16, 48, 192)  # For each basis in turn, built around the samples still unsolved.
 TRUNCATIONS = (1e-1, 1e-3, 0.0)  # Error of the snapshots over the tolerance, for each size tried.
-WORKSPACE = 300_000  # Matrix entries in a chunk of samples, few enough to stay in cache.
+WORKSPACE = 150_000  # Matrix entries in a chunk of samples, few enough to stay in cache.
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def solve(
     check_parameters(batch)
     layers, count = count_layers(mesh), len(batch[0])
     slopes = np.empty((2, len(NAMES), count)) if derivatives else None
-    solution = Solution(np.empty((2, count)), np.empty(count), slopes)
+    solution = Solution(np.empty((2, count)), np.full(count, np.inf), slopes)
     unsolved = np.arange(count)
     for snapshots in SNAPSHOTS if reduced else ():
         if len(unsolved) > 2 * snapshots:
