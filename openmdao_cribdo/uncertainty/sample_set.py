@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.errors import suggestion
 from openmdao_cribdo.measures.validation import as_samples, as_weights, normalised
+from openmdao_cribdo.uncertainty.files.formats import read_table, write_table
+from openmdao_cribdo.uncertainty.files.paths import PathLike, naming
+from openmdao_cribdo.uncertainty.files.table import Request, Table
 
 if TYPE_CHECKING:
     from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
@@ -68,6 +71,53 @@ class SampleSet:
         # Set when the weights are probabilities that must not be rescaled: likelihood ratios
         # over the number of draws, or a part of a larger set. It is that number of draws.
         self._population: int | None = None
+
+    @classmethod
+    def read(
+        cls,
+        path: PathLike,
+        weights: str | None = None,
+        *,
+        columns: Sequence[str] | None = None,
+        header_row: int | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> SampleSet:
+        """Read a CSV, TSV, whitespace or xlsx table, an npz, or a sampling driver's recorder file.
+
+        The result is measured data: no more samples can be drawn from it. What is ambiguous or
+        not a number raises a ValueError that gives the row, the column and the fix.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. Its content decides the format.
+        weights : str, optional
+            The column of relative weights. Weights that ``write`` stored are found without it.
+        columns : sequence of str, optional
+            The names to read, without units. By default, every column that has numbers.
+        header_row : int, optional
+            The row of names, counted from 1.
+        decimal : {".", ","}, optional
+            The decimal mark. The other mark may then set off thousands.
+        encoding : str, optional
+            The encoding of a text file that has no byte-order mark, such as ``"cp1250"``.
+        sheet : str, optional
+            The name of the worksheet.
+        """
+        table = read_table(path, Request(weights, columns, header_row, decimal, encoding, sheet))
+        with naming(path):
+            samples = cls(table.columns, table.weights, table.units)
+        return with_provenance(samples, None, table.population)
+
+    def write(self, path: PathLike) -> None:
+        """Write a ``.csv``, ``.tsv``, ``.dat``, ``.txt``, ``.xlsx`` or ``.npz`` file in one step.
+
+        ``read`` gives back the same names, values, units and weights, bit for bit. The
+        ``Uncertainty`` that the samples were drawn from is not stored.
+        """
+        write_table(path, Table(self._columns, self._units, self._weights, self._population))
 
     @property
     def weights(self) -> Array | None:

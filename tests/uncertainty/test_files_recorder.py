@@ -10,6 +10,7 @@ import openmdao.api as om
 import pytest
 
 from openmdao_cribdo.uncertainty.files.recorder_database import read_database
+from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
 
 class Beam(om.ExplicitComponent):
@@ -26,7 +27,7 @@ class Beam(om.ExplicitComponent):
 
 
 def record(path, driver, design=True):
-    prob = om.Problem(driver=driver, name="beam")
+    prob = om.Problem(driver=driver)
     prob.options["work_dir"] = str(Path(path).resolve().parent)
     prob.model.add_subsystem("beam", Beam(), promotes=["*"])
     if design:
@@ -118,3 +119,36 @@ def test_a_missing_or_foreign_file_is_refused(cases):
     cases.write_text("F,g\n1,2\n")
     with pytest.raises(ValueError, match="not a file of OpenMDAO"):
         read_database(cases)
+
+
+def test_doe_cases_are_samples_in_the_models_units(cases):
+    samples = SampleSet.read(cases)
+    assert samples["F"].tolist() == [1, 2, 0.1]
+    assert samples["k"].tolist() == [[1, 2]] * 3
+    assert samples["g"].tolist() == [3, 6, 0.1 * 3]
+    assert (len(samples.keys()), samples.units) == (3, {"F": "kN", "g": "m"})
+    assert SampleSet.read(cases, weights="F", columns=["g"]).weights.tolist() == [1, 2, 0.1]
+
+
+def test_a_failed_case_is_not_dropped():
+    loads = [{"F": {"val": load, "units": "N"}} for load in (1000.0, -2000.0, 3000.0)]
+    path = record("cases.sql", om.AnalysisDriver(loads), design=False)
+    with pytest.raises(ValueError, match=r"1 of 3 cases failed, first '.*AnalysisDriver\|1'.*'g'"):
+        SampleSet.read(path)
+    samples = SampleSet.read(path, columns=["F"])
+    assert (samples["F"].tolist(), samples.units) == ([1, -2, 3], {"F": "kN"})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("SET iteration_coordinate = 'rank0:ScipyOptimize_SLSQP|1'", "not from a DOEDriver"),
+        ("SET outputs = replace(outputs, '6.0', 'NaN')", r"\|1', variable 'g'"),
+        ("SET outputs = '{}'", r"\|1', variable"),
+    ],
+)
+def test_cases_that_are_no_samples_are_refused(cases, change, message):
+    with closing(sqlite3.connect(cases)) as db:
+        db.executescript(f"UPDATE driver_iterations {change} WHERE id = 2")
+    with pytest.raises(ValueError, match=message):
+        SampleSet.read(cases)

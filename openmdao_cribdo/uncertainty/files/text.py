@@ -1,0 +1,78 @@
+"""Tables in text files, separated by commas, semicolons, tabs or spaces."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import BinaryIO
+
+from openmdao_cribdo.errors import RiskWarning
+from openmdao_cribdo.uncertainty.files.cells import is_number
+from openmdao_cribdo.uncertainty.files.decoding import as_utf8
+from openmdao_cribdo.uncertainty.files.grid import gather
+from openmdao_cribdo.uncertainty.files.grid_values import Points, to_table
+from openmdao_cribdo.uncertainty.files.headings import flattened
+from openmdao_cribdo.uncertainty.files.separators import ONE_COLUMN, find_separator, split_rows
+from openmdao_cribdo.uncertainty.files.table import Request, Table, check_bytes, check_cells
+
+# Semicolons come from regions where 1.234 is more than a thousand, and tabs from every region.
+_POINTS: dict[str, Points] = {";": "unknown", "\t": "likely decimal", ONE_COLUMN: "likely decimal"}
+
+
+def read_text(file: Path, request: Request) -> Table:
+    """Read a table, whatever its separator."""
+    data, guessed = as_utf8(file.read_bytes(), request.encoding)
+    dakota = re.match(rb"\s*%(?:eval|mcmc)_id\b(\s+interface\b)?|\s*%interface\b", data)
+    labels = 0 if dakota is None else 2 if dakota[1] else 1
+    data = _uncommented(data)
+    if declared := re.match(rb'"?sep=([\t;,|])"?[\t;,| ]*(?=[\r\n])', data):  # for Excel
+        data, separator, width = data[declared.end() :], declared[1].decode(), 1
+    else:
+        separator, width = find_separator(data, request)
+    check_cells(max(data.count(b"\n"), data.count(b"\r")) * width)
+    grid = gather(split_rows(data, separator), request.header_row, spaced=separator == " ")
+    if len(grid.columns) == 1 and re.search(rb'\n""\s*\Z', data[-1000:]):  # NaN, from pandas
+        raise ValueError(
+            f"row {grid.rows[-1] + 1}, column 1: the cell is empty. Fill it in or delete the row."
+        )
+    table = to_table(grid, request, points=_POINTS.get(separator, "decimal"), labels=labels)
+    if guessed:
+        _warn_of_guessed_names(file, table)
+    return table
+
+
+def _uncommented(data: bytes) -> bytes:
+    """Remove the sign before a header that is a comment, as from numpy.savetxt and Dakota."""
+    comments = re.match(rb"\s*(?:[#%][^\r\n]*[\r\n]+)+", data)
+    if comments is None:
+        return data
+    lines = comments[0].decode().splitlines(keepends=True)
+    for index, line in enumerate(lines):
+        if not any(map(is_number, re.split(r"[\s;,|]", line))):
+            lines[index] = re.sub(r"^ *[#%] *(?=[\w\"'])", "", line)
+    return "".join(lines).encode() + data[comments.end() :]
+
+
+def _warn_of_guessed_names(file: Path, table: Table) -> None:
+    for text in (*table.columns, *table.units.values()):
+        # The degree and micro signs are the same in the Windows code pages of Europe.
+        if re.search("[^ -~°µ]", text):
+            warnings.warn(
+                f"{file} is not valid UTF-8, so {text!r} is a guess. Give the encoding, such as "
+                "encoding='cp1252' for Western European Windows, or save the file as UTF-8.",
+                RiskWarning,
+                stacklevel=5,
+            )
+            return
+
+
+def write_text(table: Table, stream: BinaryIO, separator: str) -> None:
+    """Write each number with the fewest digits that read back as the same number."""
+    headings, matrix = flattened(table, spaces=separator != " ")
+    header = separator.join(headings) + "\n"
+    # Excel takes a file for UTF-8 only if it has a byte-order mark.
+    stream.write(header.encode("utf-8" if header.isascii() or separator == " " else "utf-8-sig"))
+    step = 100_000 // len(headings) + 1
+    for start in range(0, len(matrix), step):
+        rows = matrix[start : start + step].tolist()
+        stream.write("".join(separator.join(map(repr, row)) + "\n" for row in rows).encode())
+        check_bytes(stream.tell())
