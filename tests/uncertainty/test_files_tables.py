@@ -126,6 +126,7 @@ def test_one_bad_cell_is_named(cell, row):
         ("F M Y\n1 2 3\n4   6\n", "row 3 .*column 3 is missing"),
         ("1,2\n3,4\n", "no row of column names"),
         ("x\n1\n\nF,M\n1,2\n3,4\n", "no row of column names"),
+        ("id,x\na,1\nb,2\n\nid,F,M\na,1,2\nb,3,4\n", "no row of column names"),
         ("F,M\n", "no samples below row 1"),
         ("F,F\n1,2\n", "columns 1 and 2 are both named 'F'"),
         ("F,\n1,2\n", "row 2, column 2: .*no name"),

@@ -1,5 +1,6 @@
 """Choosing the format: by content for reading, and by suffix for writing."""
 
+import errno
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable
@@ -52,7 +53,9 @@ def read_table(path: PathLike, request: Request) -> Table:
                     raise ValueError(f"{option}= has no meaning for this format. Leave it out.")
             return reader(file, request)
         # zipfile raises RuntimeError for a password or an unknown method of compression.
-        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+                raise  # not a wrong offset in an archive, but a fault of the file system
             raise ValueError(
                 f"the file is truncated or damaged ({error}). Copy or save it again."
             ) from None

@@ -58,8 +58,17 @@ def find_header(head: list[Row], *, spaced: bool = False) -> int | None:
     if not ranks:
         return None
     header = max(ranks, key=ranks.__getitem__)
-    for row in head[:header]:
+    return None if _has_samples(head[:header]) else header
+
+
+def _has_samples(title: list[Row]) -> bool:
+    """Return whether rows that would pass for a title are samples, or another table."""
+    for row in title:
         filled = [cell for cell in row if cell.strip()]
         if 2 * sum(map(is_number, filled)) > len(filled):
-            return None  # samples or another table above, which must not pass for a title
-    return header
+            return True
+    for rows in zip(title, title[1:], title[2:], strict=False):
+        for name, first, second in zip(*rows, strict=False):
+            if name.strip() and not is_number(name) and is_number(first) and is_number(second):
+                return True
+    return False
