@@ -30,7 +30,8 @@ def normal_factor(marginals: Sequence[Marginal], correlation: Any) -> Array | No
     if len(pairs) == 0:
         return None
     _factor(target, "No set of variables has these correlations together")
-    used, series, start = set(pairs.ravel()), {}, 0
+    used, start = set(pairs.ravel()), 0
+    series: dict[int, Array] = {}
     for marginal in marginals:
         if used.intersection(range(start, start + marginal.size)):
             series.update(enumerate(_hermite_series(marginal), start))

@@ -1,0 +1,176 @@
+"""The auxiliary and slack formulations, shared by superquantile and bPoF.
+
+auxiliary:  E[(g - gamma)+], with gamma (or lam) a design variable
+slack:      E[slack], with slack >= 0 and excess = g - gamma - slack <= 0 for each sample
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from openmdao_cribdo import _openmdao
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.components.risk_comp import RiskComp
+from openmdao_cribdo.components.terms import Entry, Term
+
+# The value of a variable that nobody has set. To a driver it is zero.
+UNSET = 1e-200
+
+
+def _is_unset(value: Array) -> Array:
+    return (value != 0) & (np.abs(value) < 1e-150)
+
+
+class AuxiliaryComp(RiskComp):
+    """A risk component that can hand the start of its tail to the optimizer."""
+
+    _auxiliary: ClassVar[str]
+
+    def _best_auxiliary(self, entry: Entry, scale: float, optimizing: bool) -> float:
+        """Return the auxiliary variable's starting value for these samples."""
+        raise NotImplementedError
+
+    @property
+    def _variables(self) -> list[str]:
+        """The inputs that are this component's design variables."""
+        count = ("direct", "auxiliary", "slack").index(self.options["formulation"])
+        return [self._auxiliary, "slack"][:count]
+
+    def setup(self) -> None:
+        super().setup()
+        self._started: dict[str, Array] = {}
+        if not self._variables:
+            return
+        shape, units = self._given_shape or self.options["shape"], self._risk.units
+        entries = () if shape is None else self._risk.entry_shape(shape)
+        self.add_input(self._auxiliary, UNSET, shape=entries or 1, units=units, desc="Tail's start")
+        self.add_design_var(self._auxiliary)
+        if "slack" in self._variables:
+            like = {"copy_shape": "samples"}
+            slack_shape = like if shape is None else {"shape": (shape[0], *entries)}
+            self.add_input("slack", UNSET, units=units, **slack_shape)
+            self.add_output("excess", units=units, **(like if shape is None else {"shape": shape}))
+            self.add_design_var("slack", lower=0.0)
+            self.add_constraint("excess", upper=0.0)
+
+    def _declare_partials(self) -> None:
+        if not self._variables:
+            return super()._declare_partials()
+        outputs, entries, shape = list(self._terms()), len(self._levels), self._shape
+        self._check_sizes(entries)
+        self.declare_partials(outputs, self._auxiliary, diagonal=True)
+        if "slack" not in self._variables:
+            return super()._declare_partials()
+        self.declare_partials(outputs, "slack", **self._pattern)
+        rows, sign = np.arange(math.prod(shape)), self._risk.sign
+        slack_of_row = rows // (len(rows) // (shape[0] * entries))
+        self.declare_partials("excess", "samples", diagonal=True, val=sign)
+        self.declare_partials("excess", self._auxiliary, rows=rows, cols=rows % entries, val=-sign)
+        self.declare_partials("excess", "slack", rows=rows, cols=slack_of_row, val=-1.0)
+
+    def _check_sizes(self, entries: int) -> None:
+        found = self.get_io_metadata("input", ["size"])
+        sizes = {self._auxiliary: entries, "slack": entries * self._shape[0]}
+        if any(found[name]["size"] != sizes[name] for name in self._variables):
+            raise ValueError(
+                f"{self.msginfo}: OpenMDAO cannot size the variables of this formulation from an "
+                f"array's connection. Give the component shape={self._shape}."
+            )
+
+    def get_design_vars(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Return the component's design variables, less any that the user has declared."""
+        own = super().get_design_vars(*args, **kwargs)
+        for meta in own.values():
+            self._check_unshared(meta["name"], meta["source"])
+        declared_above = self._wiring.declared_above
+        return {k: m for k, m in own.items() if not declared_above("get_design_vars", m["source"])}
+
+    def _check_unshared(self, name: str, source: str) -> None:
+        users = {target.rpartition(".")[0] for target in self._wiring.graph.successors(source)}
+        for other in self._wiring.root.system_iter(typ=AuxiliaryComp):
+            if other is not self and other.pathname in users:
+                raise ValueError(
+                    f"{self.msginfo} and {other.pathname!r} have their {name!r} promoted to one "
+                    f"name. Each needs its own: promote 'samples' only, or rename {name!r}."
+                )
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        super().compute(inputs, outputs)
+        if "slack" in self._variables:
+            count = len(inputs["samples"])
+            above = inputs["samples"].reshape(count, -1) - inputs[self._auxiliary].ravel()
+            excess = self._risk.sign * above - inputs["slack"].reshape(count, -1)
+            outputs["excess"] = excess.reshape(outputs["excess"].shape)
+
+    def _entries(self, inputs: Any) -> list[Entry]:
+        entries = super()._entries(inputs)
+        if self._plain or not self._variables:
+            return entries
+        starts = self._risk.sign * inputs[self._auxiliary].real.ravel()
+        slacks: Any = [None] * len(entries)
+        if "slack" in self._variables:
+            slacks = inputs["slack"].real.reshape(-1, len(entries)).T
+        return [
+            replace(entry, auxiliary=float(start), slack=slack)
+            for entry, start, slack in zip(entries, starts, slacks, strict=True)
+        ]
+
+    def _other_derivatives(self, terms: list[Term], sign: float) -> Mapping[str, Array]:
+        found = {}
+        if self._variables:
+            found[self._auxiliary] = sign * np.array([[term.by_auxiliary for term in terms]])
+        if "slack" in self._variables:
+            zero = np.zeros(self._shape[0])
+            by_slack = [zero if term.by_slack is None else term.by_slack for term in terms]
+            found["slack"] = sign * self._risk.sign * np.column_stack(by_slack)
+        return found
+
+    def _differentiated_rows(self) -> Array:
+        return super()._differentiated_rows() | ("slack" in self._variables)
+
+    def _prepare(self, inputs: Any) -> None:
+        """Start from the samples whatever nobody else has set, and scale it for the driver."""
+        super()._prepare(inputs)
+        step = _openmdao.driver_step(self)
+        if self._plain or not self._variables or self.under_approx or (step and step.iteration):
+            return
+        self._measure_scale(inputs)
+        own = {meta["name"]: meta for meta in self.get_design_vars(get_sizes=False).values()}
+        # pyOptSparse has read its starting point already. That point must keep its meaning.
+        has_read = step is not None and step.driver.startswith("pyOptSparse")
+        for name in self._variables:
+            value, meta = inputs[name].real.ravel().copy(), own.get(name)
+            free = _is_unset(value) | (value == self._started.get(name, np.nan))
+            start = np.where(free, self._start(name, inputs, step is not None), value)
+            if has_read and meta is None:
+                continue
+            if meta is not None:
+                scale = np.resize(self._scale, len(value))
+                if step and "COBYLA" in step.driver and name != "slack":
+                    # COBYLA takes one step length in all variables. The sharp curve of the
+                    # expected excess would keep that length too short to move the design.
+                    scale = scale / 10
+                seen = (value + meta["total_adder"]) * meta["total_scaler"] if has_read else 0.0
+                if name == "slack" and has_read:
+                    start = seen * scale
+                adder = 0.0 if name == "slack" else seen * scale - start
+                _openmdao.rescale(meta, adder, 1 / scale)
+            if not np.array_equal(start, value):
+                _openmdao.overwrite_input(self, name, start)
+            self._started[name] = np.where(free, start, np.nan)
+        if "slack" in self._variables:
+            scale = np.resize(self._scale, inputs["samples"].size)
+            _openmdao.rescale(self._own_constraint("excess"), 0.0, 1 / scale)
+
+    def _start(self, name: str, inputs: Any, optimizing: bool) -> Array:
+        entries = self._entries(inputs)
+        if name == "slack":
+            above = [entry.exact.values - entry.auxiliary for entry in entries]
+            return np.maximum(np.column_stack(above), 0.0).ravel()
+        pairs = zip(entries, np.resize(self._scale, len(entries)), strict=True)
+        return self._risk.sign * np.array([self._best_auxiliary(*p, optimizing) for p in pairs])

@@ -1,0 +1,126 @@
+"""The role of each of the model's variables: sampled, perturbed, exposed or put out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from openmdao.utils.units import unit_conversion
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.components.units import are_convertible
+from openmdao_cribdo.errors import check_choice, suggestion
+from openmdao_cribdo.sampling.interface import Interface, Variable
+from openmdao_cribdo.uncertainty.sample_set import SampleSet
+
+
+def local_name(name: str) -> str:
+    """Return a model's promoted name in a form that a component's variable can have."""
+    return name.replace(".", ":")
+
+
+class Plan:
+    """The options of a sampling system, checked against the model's interface."""
+
+    def __init__(
+        self,
+        where: str,
+        interface: Interface,
+        samples: SampleSet,
+        inputs: Iterable[str] | None,
+        perturb: Mapping[str, str],
+        vectorised: bool,
+    ) -> None:
+        self.where, self.interface, self.perturb = where, interface, dict(perturb)
+        self._vectorised = vectorised
+        self.sampled = {name: self._input("samples", name) for name in samples}
+        for name, how in self.perturb.items():
+            check_choice(f"{where}: perturb[{name!r}]", how, ("add", "multiply"))
+            if name not in samples:
+                raise ValueError(
+                    f"{where}: perturb names {name!r}, which has no samples. "
+                    + suggestion(name, samples)
+                )
+        for name, variable in self.sampled.items():
+            self._check_rows("samples", name, variable)
+        if inputs is None:
+            inputs = [name for name in interface.inputs if name not in samples]
+        self.exposed = {name: self._input("inputs", name) for name in [*inputs, *self.perturb]}
+        for name in self.exposed:
+            if name in samples and name not in self.perturb:
+                raise ValueError(
+                    f"{where}: {name!r} is both sampled and in inputs. To scatter it around the "
+                    f"design, use perturb={{{name!r}: 'add'}} or 'multiply'."
+                )
+        self.columns({name: samples[name][:1] for name in samples}, samples.units)
+
+    def output(self, option: str, name: str, sampled: bool = True) -> Variable:
+        """Return one of the model's outputs, or say what is wrong with the name."""
+        if name not in self.interface.outputs:
+            raise ValueError(
+                f"{self.where}: {option} names {name!r}, which is no continuous output of the "
+                f"model. {suggestion(name, self.interface.outputs)}"
+            )
+        if sampled:
+            self._check_rows(option, name, self.interface.outputs[name])
+        return self.interface.outputs[name]
+
+    def columns(self, values: Any, units: Mapping[str, str]) -> dict[str, Array]:
+        """Return samples as (samples, entries) in the model's units."""
+        columns = {}
+        for name, variable in self.sampled.items():
+            column = values[name].reshape(len(values[name]), -1)
+            shared = name in self.perturb and column.shape[1] == 1
+            if (
+                not shared
+                and np.squeeze(values[name][0]).shape != np.squeeze(variable.default).shape
+            ):
+                raise ValueError(
+                    f"{self.where}: each sample of {name!r} has shape {values[name].shape[1:]}, "
+                    f"but the model's input has shape {variable.shape}. Give its distribution "
+                    "parameters of that shape."
+                )
+            if name in units:
+                factor, offset = self._conversion(name, units[name], variable.units)
+                column = column if (factor, offset) == (1, 0) else (column + offset) * factor
+            columns[name] = column
+        return columns
+
+    def _conversion(self, name: str, given: str, wanted: str | None) -> tuple[float, float]:
+        how = self.perturb.get(name)
+        if how == "multiply":
+            raise ValueError(
+                f"{self.where}: the samples of {name!r} multiply it, so they cannot have the "
+                f"units {given!r}. Remove the units."
+            )
+        if not are_convertible(given, wanted):
+            has = "has no units" if wanted is None else f"is in {wanted!r}"
+            raise ValueError(
+                f"{self.where}: the samples of {name!r} are in the units {given!r}, and the "
+                f"model's input {has}. Give compatible units, or none to use the numbers as they are."
+            )
+        factor, offset = unit_conversion(given, wanted)
+        return factor, 0.0 if how == "add" else offset  # A difference of temperatures has no zero.
+
+    def _input(self, option: str, name: str) -> Variable:
+        interface = self.interface
+        if name in interface.inputs:
+            return interface.inputs[name]
+        if name in interface.discrete:
+            fault = "is discrete. Set it in the function that builds the model."
+        elif name in interface.computed:
+            fault = f"is connected to {interface.computed[name]!r}. Name a free input instead."
+        elif name in interface.outputs:
+            fault = "the model computes. Name a free input instead."
+        else:
+            fault = f"is no input of the model. {suggestion(name, interface.inputs)}"
+        raise ValueError(f"{self.where}: {option} names {name!r}, which {fault}")
+
+    def _check_rows(self, option: str, name: str, variable: Variable) -> None:
+        if self._vectorised and not variable.per_point:
+            raise ValueError(
+                f"{self.where}: {option} names {name!r}, whose shape {variable.shape} has no first "
+                "axis that follows vec_size_option. Leave vec_size_option out to run the model "
+                "sample by sample."
+            )

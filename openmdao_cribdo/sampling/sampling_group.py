@@ -1,0 +1,242 @@
+"""A user's model, evaluated at every sample of its uncertain inputs."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import MappingProxyType
+from typing import Any
+
+import openmdao.api as om
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.components.risk_comp import CITATION, RiskComp
+from openmdao_cribdo.components.supply import SampleSource, Supply, Wiring
+from openmdao_cribdo.components.units import are_convertible
+from openmdao_cribdo.errors import RiskWarning, check_memory, suggestion
+from openmdao_cribdo.measures.validation import as_levels
+from openmdao_cribdo.sampling.evaluator import Evaluator, declare_model_options
+from openmdao_cribdo.sampling.model_comp import ModelComp, read_design
+from openmdao_cribdo.sampling.plan import local_name
+from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsystem
+from openmdao_cribdo.uncertainty.sample_set import SampleSet, population, probabilities
+from openmdao_cribdo.uncertainty.uncertainty import means
+
+
+_handover: ContextVar[Mapping[str, tuple[Evaluator, SampleSet]]] = ContextVar(
+    "handover", default=MappingProxyType({})
+)
+
+
+@contextmanager
+def handing_over(groups: Mapping[str, tuple[Evaluator, SampleSet]]) -> Iterator[None]:
+    """Give the groups at these paths new samples in a setup, and their evaluators back.
+
+    It goes by path because a parent's ``setup`` may make its groups anew. An evaluator brings
+    its counts and its worker processes with it.
+    """
+    token = _handover.set(groups)
+    try:
+        yield
+    finally:
+        _handover.reset(token)
+
+
+def _check_samples(name: str, value: Any) -> None:
+    if not isinstance(value, SampleSet):
+        raise TypeError(
+            f"{name} must be a SampleSet, got {type(value).__name__}. "
+            "Pass uncertainty.sample(n), or cr.SampleSet(data) for measured data."
+        )
+
+
+class SamplingGroup(om.Group, SampleSource):
+    """Evaluates a model at fixed samples, and holds the risks of its outputs.
+
+    Each name ``y`` in ``outputs`` becomes ``y_samples``, with a row for each sample. Each name in
+    ``nominal`` is evaluated once. The model's other free inputs become inputs of the group. Its
+    own design variables, objectives and constraints are ignored.
+    """
+
+    def __init__(self, **kwargs: Any) -> None:
+        self._risks: dict[str, tuple[RiskComp, str]] = {}
+        self._evaluator: Evaluator | None = None
+        super().__init__(**kwargs)
+        self.cite = CITATION
+
+    def initialize(self) -> None:
+        declare, names = self.options.declare, (list, tuple)
+        declare_model_options(self.options)
+        declare("samples", check_valid=_check_samples, recordable=False, desc="A SampleSet")
+        declare("outputs", (), types=names, desc="Outputs to evaluate at every sample")
+        declare("nominal", (), types=names, desc="Outputs to evaluate at the nominal point")
+        declare("nominal_at", {}, types=dict, desc="Nominal values in place of the inputs' means")
+        declare("failure_value", None, desc="The output of a failed sample: a number, or by name")
+
+    def add_risk(self, name: str, component: RiskComp, of: str) -> RiskComp:
+        """Add a risk component for the model's output ``of``, and return it.
+
+        Its samples, weights and units are wired at setup; ``of`` need not be in ``outputs``.
+        """
+        if not isinstance(component, RiskComp):
+            raise TypeError(
+                f"add_risk({name!r}) needs a risk component such as "
+                f"cr.BPoFComp(threshold=1.0), got {component!r}."
+            )
+        if name in self._risks or any(component is c for c, _ in self._risks.values()):
+            raise ValueError(
+                f"Risk {name!r} is added twice. Each needs its own name and component."
+            )
+        self._risks[name] = (component, of)
+        return component
+
+    @property
+    def model_runs(self) -> int:
+        """The points at which the model has been run since ``setup``."""
+        return 0 if self._evaluator is None else self._evaluator.runs
+
+    @property
+    def linearizations(self) -> int:
+        """The points at which the model has been linearised since ``setup``."""
+        return 0 if self._evaluator is None else self._evaluator.linearizations
+
+    def model_n2(self, outfile: str | os.PathLike = "model_n2.html", **options: Any) -> None:
+        """Write the n2 diagram of the wrapped model. Further options are those of ``om.n2``."""
+        problem = self._ready().plan.interface.probe.problem
+        om.n2(problem, outfile=os.fspath(outfile), **{"show_browser": False, **options})
+
+    def cleanup(self) -> None:
+        """Stop the worker processes, as part of ``Problem.cleanup``."""
+        super().cleanup()
+        if self._evaluator is not None:
+            self._evaluator.close()
+
+    def setup(self) -> None:
+        if self.pathname in _handover.get():
+            self._evaluator, self.options["samples"] = _handover.get()[self.pathname]
+        else:
+            self._evaluator = Evaluator(self, self.options["samples"])
+        evaluator, samples = self._evaluator, self.options["samples"]
+        self._warned = False
+        plan, stem = evaluator.plan, self.name or "sampling"
+        for name, (_, of) in self._risks.items():
+            plan.output(f"risk {name!r}", of)
+        outputs = [*self.options["outputs"], *(of for _, of in self._risks.values())]
+        variables = {name: plan.output("outputs", name) for name in outputs}
+        if not variables:
+            raise ValueError(f"{self.msginfo}: nothing is sampled. Give outputs, or call add_risk.")
+        self._failure_values = self._checked_failure_values(list(variables))
+        entries = sum(v.size for v in variables.values())
+        check_memory(len(samples), 8 * entries * (8 + sum(v.size for v in plan.exposed.values())))
+
+        inputs = [(local_name(name), name) for name in plan.exposed]
+        names = {name: f"{local_name(name)}_samples" for name in variables}
+        columns = plan.columns(samples, samples.units)
+        self._is_subsystem = fits_as_subsystem(evaluator, len(samples), list(variables))
+        if self._is_subsystem:
+            sampled: Any = VectorisedGroup(evaluator, columns, names)
+        else:
+            sampled = ModelComp(evaluator, columns, names, self._failure_values)
+        promoted: list[Any] = [(own, f"{name}_samples") for name, own in names.items()]
+        promoted += ["num_failed"] * evaluator.keep_going
+        # The group's name is in these, so that two groups can both promote everything.
+        self._sampled = self.add_subsystem(f"{stem}_sampled", sampled, None, inputs, promoted)
+        self._names = names
+        if self.options["nominal"]:
+            names = {name: local_name(name) for name in self.options["nominal"]}
+            for name in names:
+                plan.output("nominal", name, sampled=False)
+            nominal = ModelComp(evaluator, self._nominal_point(), names, None)
+            promoted = [(own, name) for name, own in names.items()]
+            self.add_subsystem(f"{stem}_nominal", nominal, None, inputs, promoted)
+        for name, (component, of) in self._risks.items():
+            self._wire(
+                name, component, of, variables[of].stacked(len(samples)), variables[of].units
+            )
+
+    def _wire(
+        self, name: str, component: RiskComp, of: str, shape: tuple[int, ...], units: str | None
+    ) -> None:
+        own = component.options["units"]
+        if own is not None and not are_convertible(own, units):
+            raise ValueError(
+                f"{self.msginfo}: risk {name!r} is in the units {own!r}, but {of!r} is in "
+                f"{units!r}. Give compatible units, or none."
+            )
+        component._given_shape, component._given_units = shape, units
+        self.add_subsystem(name, component)
+        self.connect(f"{of}_samples", f"{name}.samples")
+
+    def _checked_failure_values(self, outputs: list[str]) -> dict[str, float]:
+        given = self.options["failure_value"]
+        if given is None:
+            return {}
+        if not self._ready().keep_going:
+            raise ValueError(f"{self.msginfo}: failure_value needs on_failure='fail'.")
+        values = given if isinstance(given, Mapping) else dict.fromkeys(outputs, given)
+        self._check_names("failure_value", values, outputs)
+        what = f"{self.msginfo}: failure_value"
+        return {name: float(as_levels(what, value, ())[0]) for name, value in values.items()}
+
+    def _nominal_point(self) -> dict[str, Array]:
+        samples, chosen = self.options["samples"], self.options["nominal_at"]
+        self._check_names("nominal_at", chosen, samples.keys())
+        point = {}
+        for name, mean in means(samples).items():
+            what = f"{self.msginfo}: the nominal value of {name!r} (set it in nominal_at)"
+            point[name] = as_levels(what, chosen.get(name, mean), mean.shape).reshape(
+                1, *mean.shape
+            )
+        return self._ready().plan.columns(point, samples.units)
+
+    def _check_names(self, option: str, given: Mapping[str, Any], known: list[str]) -> None:
+        for name in given:
+            if name not in known:
+                raise ValueError(
+                    f"{self.msginfo}: {option} names {name!r}, which is not sampled. "
+                    + suggestion(name, known)
+                )
+
+    def get_responses(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Return the group's responses. The connections are known by now, so check them too."""
+        if not self._warned and self.options["samples"].weights is not None:
+            self._warned = True
+            self._warn_of_unweighted_use()
+        return super().get_responses(*args, **kwargs)
+
+    def _warn_of_unweighted_use(self) -> None:
+        wiring = Wiring(self)
+        risks = {component.pathname for component in wiring.root.system_iter(typ=RiskComp)}
+        for source in self._sample_outputs():
+            for target in wiring.graph.successors(source):
+                inside = target.startswith(self._sampled.pathname + ".")
+                if not inside and not risks & wiring.downstream(target):
+                    warnings.warn(
+                        f"{self.msginfo}: its samples are weighted, and {target!r} takes them "
+                        "without their weights. Make sure that it uses samples.weights.",
+                        RiskWarning,
+                        stacklevel=2,
+                    )
+
+    def _ready(self) -> Evaluator:
+        if self._evaluator is None:
+            raise RuntimeError(f"{self.msginfo}: call the Problem's setup() first.")
+        return self._evaluator
+
+    def _sample_outputs(self) -> dict[str, str]:
+        return {self._sampled.get_source(own): name for name, own in self._names.items()}
+
+    def _supply(self, output: str) -> Supply:
+        samples, may_fail = self.options["samples"], self._ready().keep_going
+        failure_value = self._failure_values.get(output)
+        return Supply(probabilities(samples), population(samples), may_fail, failure_value)
+
+    def _design(self) -> dict[str, Array]:
+        """Return the exposed inputs as the last run had them, flat and in the model's units."""
+        if not self._ready().plan.exposed:
+            return {}
+        holder = self._sampled.design if self._is_subsystem else self._sampled
+        return read_design(self._ready().plan, holder.get_nonlinear_vectors()[0])

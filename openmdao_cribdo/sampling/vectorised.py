@@ -1,0 +1,162 @@
+"""A vectorised model as a real subsystem: samples and design go in, one row for each sample."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from openmdao_cribdo import _openmdao
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.sampling import solvers
+from openmdao_cribdo.sampling.evaluator import Evaluator
+from openmdao_cribdo.sampling.model_comp import add_exposed_inputs, read_design
+from openmdao_cribdo.sampling.plan import Plan, local_name
+
+_MOST_WITH_DENSE_PARTIALS = 500
+
+
+def fits_as_subsystem(evaluator: Evaluator, count: int, outputs: list[str]) -> bool:
+    """Whether the model can run as a subsystem. If not, it runs in batches in an inner Problem."""
+    plan, interface = evaluator.plan, evaluator.plan.interface
+    return (
+        evaluator.vectorised
+        and count > 1
+        and evaluator.engine is None
+        and not evaluator.keep_going
+        and not any(variable.own for variable in (plan.sampled | plan.exposed).values())
+        and not (interface.has_dense_partials and count > _MOST_WITH_DENSE_PARTIALS)
+        and not any(interface.without_derivatives(y, x) for y in outputs for x in plan.exposed)
+    )
+
+
+class VectorisedGroup(om.Group):
+    """The samples, the design broadcast to them, and the model."""
+
+    def __init__(
+        self, evaluator: Evaluator, columns: Mapping[str, Array], names: Mapping[str, str]
+    ) -> None:
+        super().__init__()
+        self._evaluator, self._columns, self._names = evaluator, columns, names
+        self._count = len(next(iter(columns.values())))
+        self._start: Array | None = None
+        self.nonlinear_solver = _Guarded(self._solve)
+
+    def setup(self) -> None:
+        plan, count = self._evaluator.plan, self._count
+        fixed = {name: v for name, v in plan.sampled.items() if name not in plan.perturb}
+        if fixed:
+            samples = self.add_subsystem("samples", om.IndepVarComp())
+            for name, variable in fixed.items():
+                value = self._columns[name].reshape(count, *variable.shape)
+                samples.add_output(local_name(name), value, units=variable.units)
+                self.connect(f"samples.{local_name(name)}", f"model.{name}")
+        if plan.exposed:
+            self.add_subsystem("design", _Broadcast(plan, self._columns), promotes_inputs=["*"])
+            for name in plan.exposed:
+                self.connect(f"design.{local_name(name)}_rows", f"model.{name}")
+        known = plan.interface.outputs
+        columns = [name for name in self._names if known[name].size == 1 and known[name].shape]
+        promoted = [pair for pair in self._names.items() if pair[0] not in columns]
+        self.add_subsystem("model", self._evaluator.spec.build(count), promotes_outputs=promoted)
+        for number, name in enumerate(columns):
+            flat = _Flatten((count, *known[name].shape), known[name].units)
+            self.add_subsystem(f"flat{number}", flat, promotes_outputs=[("y", self._names[name])])
+            self.connect(f"model.{name}", f"flat{number}.x")
+
+    def configure(self) -> None:
+        _openmdao.forget_optimization(self.model)
+        solvers.harden(self.model)
+        self._has_state = solvers.has_state(self.model)
+
+    def _solve(self, run: Callable[[], None]) -> None:
+        """Count the runs, start from the same guess each time, and name a sample that fails."""
+        self._evaluator.count(self._count)
+        if self._has_state:
+            state = self.model.get_nonlinear_vectors()[1]
+            if self._start is None:
+                self._start = state.asarray(copy=True).real
+            state.set_val(self._start)
+        try:
+            run()
+        except Exception:
+            self._blame(None)
+            raise
+        outputs = self.get_nonlinear_vectors()[1]
+        for own in self._names.values():
+            if not np.isfinite(outputs[own].sum()):
+                finite = np.isfinite(outputs[own].reshape(self._count, -1)).all(axis=1)
+                rows = np.flatnonzero(~finite)
+                self._blame(None if self._has_state else rows[:1])
+                if len(rows):
+                    raise om.AnalysisError(f"{self.msginfo}: {own} is not finite at {rows[0]}.")
+
+    def _blame(self, rows: Array | None) -> None:
+        """Run the suspect samples apart from the rest, which raises for the first that fails."""
+        plan = self._evaluator.plan
+        design = read_design(plan, self.design.get_nonlinear_vectors()[0]) if plan.exposed else {}
+        self._evaluator.evaluate(design, self._columns, self._names, rows=rows)
+
+
+class _Guarded(om.NonlinearRunOnce):
+    """Runs its group once, inside the group's own checks."""
+
+    def __init__(self, guard: Callable[[Callable[[], None]], None]) -> None:
+        super().__init__()
+        self._guard = guard
+
+    def solve(self) -> None:
+        self._guard(super().solve)
+
+
+class _Broadcast(om.ExplicitComponent):
+    """Repeats each exposed input for every sample, with its scatter if it is perturbed."""
+
+    def __init__(self, plan: Plan, columns: Mapping[str, Array]) -> None:
+        super().__init__()
+        self._plan, self._columns = plan, columns
+        self._count = len(next(iter(columns.values())))
+
+    def setup(self) -> None:
+        add_exposed_inputs(self, self._plan)
+        for name, variable in self._plan.exposed.items():
+            own, size = local_name(name), variable.size
+            count = self._count if variable.per_point else 1
+            shape = (count, *variable.shape) if variable.per_point else variable.shape
+            self.add_output(f"{own}_rows", shape=shape, units=variable.units)
+            scaled = self._plan.perturb.get(name) == "multiply"
+            slope = np.broadcast_to(self._columns[name] if scaled else 1.0, (count, size))
+            if size == 1:
+                self.declare_partials(f"{own}_rows", own, val=np.array(slope))
+            else:
+                rows = np.arange(count * size)
+                self.declare_partials(
+                    f"{own}_rows", own, rows=rows, cols=rows % size, val=slope.ravel()
+                )
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        for name, value in read_design(self._plan, inputs).items():
+            own, how = f"{local_name(name)}_rows", self._plan.perturb.get(name)
+            if not self._plan.exposed[name].per_point:
+                outputs[own] = value.reshape(np.shape(outputs[own]))
+                continue
+            rows = outputs[own].reshape(self._count, -1)
+            if how is None:
+                rows[:] = value
+            else:
+                (np.add if how == "add" else np.multiply)(value, self._columns[name], out=rows)
+
+
+class _Flatten(om.ExplicitComponent):
+    """Turns a column of scalars into the shape (samples,)."""
+
+    def __init__(self, shape: tuple[int, ...], units: str | None) -> None:
+        super().__init__()
+        self.add_input("x", shape=shape, units=units)
+        self.add_output("y", shape=shape[0], units=units)
+        self.declare_partials("y", "x", diagonal=True, val=1.0)
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        outputs["y"] = inputs["x"].ravel()
