@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from openmdao_cribdo.certification.certificate import Certificate
     from openmdao_cribdo.certification.certify import certify
     from openmdao_cribdo.certification.optimize import optimize
+    from openmdao_cribdo.certification.result_record import record_result
     from openmdao_cribdo.components.bpof_comp import BPoFComp
     from openmdao_cribdo.components.mean_comp import MeanComp
     from openmdao_cribdo.components.pof_comp import PoFComp
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from openmdao_cribdo.components.superquantile_comp import SuperquantileComp
     from openmdao_cribdo.errors import RiskWarning
     from openmdao_cribdo.measures.estimators import bpof, pof, quantile, superquantile
+    from openmdao_cribdo.reporting.run import read_run
     from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
     from openmdao_cribdo.sampling.sampling_group import SamplingGroup
     from openmdao_cribdo.uncertainty.distributions import (
@@ -53,6 +55,8 @@ __all__ = [
     "optimize",
     "pof",
     "quantile",
+    "read_run",
+    "record_result",
     "superquantile",
     "truncated_normal",
     "uniform",
@@ -63,6 +67,7 @@ _MODULES = {
     "certification.certificate": "Certificate",
     "certification.certify": "certify",
     "certification.optimize": "optimize",
+    "certification.result_record": "record_result",
     "components.bpof_comp": "BPoFComp",
     "components.mean_comp": "MeanComp",
     "components.pof_comp": "PoFComp",
@@ -70,6 +75,7 @@ _MODULES = {
     "components.superquantile_comp": "SuperquantileComp",
     "errors": "RiskWarning",
     "measures.estimators": "bpof pof quantile superquantile",
+    "reporting.run": "read_run",
     "sampling.adaptive_pof_comp": "AdaptivePoFComp",
     "sampling.sampling_group": "SamplingGroup",
     "uncertainty.distributions": "gumbel lognormal normal truncated_normal uniform weibull",

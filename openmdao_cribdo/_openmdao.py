@@ -142,10 +142,10 @@ def driver_metadata(prob: om.Problem) -> tuple[dict[str, Any], dict[str, Any], d
     return prob.driver._designvars, prob.driver._objs, prob.driver._cons
 
 
-def set_scaled_design(prob: om.Problem, point: Array) -> None:
-    """Put the model at a point of the driver's own, scaled space."""
-    prob.driver._vectors["design_var"].set_data(np.array(point), driver_scaling=True)
-    prob.driver._set_design_vars(driver_scaling=True)
+def set_design(prob: om.Problem, point: Array, scaled: bool) -> None:
+    """Set all the design variables from one vector, in the driver's order and units."""
+    prob.driver._vectors["design_var"].set_data(np.array(point), driver_scaling=scaled)
+    prob.driver._set_design_vars(driver_scaling=scaled)
 
 
 def scipy_optimum(prob: om.Problem) -> Array | None:
@@ -177,7 +177,21 @@ def recorder_path(recorder: om.SqliteRecorder) -> str:
     return str(recorder._filepath)
 
 
+def recorded_cases(recorder: om.SqliteRecorder) -> int:
+    """Return the counter of the last case that a recorder has written."""
+    return int(recorder._counter)
+
+
 def keep_recorder_path(recorder: Any) -> None:
     """Stop a started recorder from resolving its file name again in a further setup."""
     if isinstance(recorder, om.SqliteRecorder) and recorder._database_initialized:
         recorder._use_outputs_dir = False
+
+
+def release(solver: Any) -> Any:
+    """Free a solver and those inside it from their system, so that another can take them."""
+    if solver is not None:
+        solver._system = None
+        for inner in ("linear_solver", "linesearch", "precon"):
+            release(getattr(solver, inner, None))
+    return solver

@@ -43,7 +43,7 @@ def definition(component: om.ExplicitComponent, measure: str, given_units: str |
     """Return the risk that a component's options describe."""
     options = component.options
     alpha = float(options["alpha"]) if "alpha" in options else None
-    formulation = options["formulation"] if "formulation" in options else "direct"
+    formulation = dict(options.items()).get("formulation", "direct")
     if formulation != "direct" and alpha == 1:
         raise ValueError(f"{component.msginfo}: alpha=1 needs formulation='direct'.")
     if formulation == "slack" and options["smoothing"] is not None:

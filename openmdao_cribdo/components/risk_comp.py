@@ -18,7 +18,7 @@ from openmdao_cribdo.components.supply import SampleSource, Supply, Wiring
 from openmdao_cribdo.components.terms import Entry, Term
 from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.measures.empirical import Empirical
-from openmdao_cribdo.measures.risk import PROBABILITIES, TITLES, Risk
+from openmdao_cribdo.measures.risk import PROBABILITIES, TITLES
 from openmdao_cribdo.measures.smoothed import smoothed
 from openmdao_cribdo.measures.validation import as_samples, as_weights, normalised
 
@@ -112,7 +112,7 @@ class RiskComp(om.ExplicitComponent):
             outputs[name] = values.reshape(outputs[name].shape)
         if self.under_complex_step:
             self._carry_imaginary_parts(inputs, outputs, entries)
-        elif not self.under_approx:
+        elif not self.under_approx and not self._plain:
             self._check_tail(entries[0].exact.population, entries, outputs[self._measure])
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
@@ -221,6 +221,9 @@ class RiskComp(om.ExplicitComponent):
         if not self._starts_a_run():
             return
         self._measure_scale(inputs)
+        self._pose_limit()
+
+    def _pose_limit(self) -> None:
         if self._risk.limit is not None:
             meta = self._own_constraint(self._limited)
             bound = self._risk.sign * (self._levels - self._margin - self._back_off * self._scale)

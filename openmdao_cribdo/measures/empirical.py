@@ -40,6 +40,7 @@ class Empirical:
         self.values = values
         self.mass = mass
         self.population = population or len(values)
+        self._splits: dict[float, tuple[float, Array, Array | float]] = {}
 
     def pof(self, threshold: float) -> float:
         """P[g > t]."""
@@ -145,6 +146,11 @@ class Empirical:
 
     def _split(self, p: float) -> tuple[float, Array, Array | float]:
         """Return the quantile, and the values and masses of the samples ranked above it."""
+        if p not in self._splits:
+            self._splits[p] = self._select(p)
+        return self._splits[p]
+
+    def _select(self, p: float) -> tuple[float, Array, Array | float]:
         if self.mass is None:
             at = max(len(self.values) - 1 - math.floor(tail_count(self.population, p)), 0)
             ranked = np.partition(self.values, at)

@@ -91,7 +91,7 @@ class AdaptivePoFComp(om.ExplicitComponent):
         rng, most = np.random.default_rng(self.options["seed"]), int(self.options["max_samples"])
         failures = count = 0
         while count < most and _relative_error(failures, count) > self.options["rel_error"]:
-            # A power of two near an eighth of the samples so far: few batch sizes, little overshoot.
+            # A power of two near an eighth of the count: few batch sizes, and little overshoot.
             batch = int(np.clip(2 ** (count.bit_length() - 4), _SMALLEST_BATCH, _LARGEST_BATCH))
             points = rng.standard_normal((min(batch, most - count), dimension(uncertainty)))
             values = self._evaluator.outputs_for(design, from_normal(uncertainty, points), [output])

@@ -55,7 +55,7 @@ class ExecutorEngine:
         self._executor, self._workers, self._batch = executor, workers, runner.batch
         self._key = uuid.uuid4().hex
         try:
-            self._recipe = cloudpickle.dumps((runner.spec, runner.per_point, runner.batch))
+            self._recipe = cloudpickle.dumps((runner.spec, runner.batch))
         except Exception as error:
             raise TypeError(
                 f"model cannot be sent to a worker ({error}). It must not hold an open file, a "

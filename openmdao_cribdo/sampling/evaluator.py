@@ -21,7 +21,7 @@ from openmdao_cribdo.sampling.plan import Plan
 from openmdao_cribdo.sampling.runner import Job, Result, Runner
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
-_BATCH, _PARALLEL_BATCH, _DENSE_BATCH = 2**15, 2**10, 64
+_BATCH, _PARALLEL_BATCH, _DENSE_BATCH = 2**14, 2**10, 64
 PROGRESS_DELAY = 2.0
 
 
@@ -95,10 +95,8 @@ class Evaluator:
         workers = int(options["workers"] or 1)
         parallel = split or workers > 1 or options["executor"] is not None
         batch = _PARALLEL_BATCH if parallel else _BATCH
-        variables = {**interface.inputs, **interface.outputs}
-        per_point = frozenset(name for name, v in variables.items() if v.per_point)
         batch = _DENSE_BATCH if interface.has_dense_partials else batch
-        self.runner = Runner(self.spec, per_point, batch)
+        self.runner = Runner(self.spec, batch)
         self.runner.adopt(interface.probe)
         self._quiet = split and comm.rank > 0
         self.engine: ExecutorEngine | MPIEngine | None = None

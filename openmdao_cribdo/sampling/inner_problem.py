@@ -68,8 +68,10 @@ class InnerProblem:
         if complex_step:
             problem.set_complex_step_mode(True)
         self.size = size
-        self._vectors = problem.model.get_nonlinear_vectors()
-        self._start = [vector.asarray(copy=True) for vector in self._vectors]
+        inputs, outputs, _ = problem.model.get_nonlinear_vectors()
+        # With no solver, each input is set before it is read, and only outputs can be stale.
+        stale = [inputs, outputs] if solvers.has_state(problem.model) else [outputs]
+        self._start = [(vector.asarray(), vector.asarray(copy=True)) for vector in stale]
         self._linear = [vector.asarray() for vector in problem.model.get_linear_vectors()]
         self._iterative = solvers.iterative_linear_solvers(problem.model)
         groups = problem.model.system_iter(typ=om.Group)
@@ -83,11 +85,14 @@ class InnerProblem:
         return self._views[name]
 
     def run(self, values: Mapping[str, Array]) -> None:
-        """Run at these flat values. Nothing is left of the last run for a result to depend on."""
-        for vector, start in zip(self._vectors, self._start, strict=True):
-            vector.asarray()[:] = start
+        """Run at these values, each one row or a row for each point.
+
+        Nothing is left of the last run for a result to depend on.
+        """
+        for data, start in self._start:
+            data[:] = start
         for name, value in values.items():
-            self.view(name)[:] = value
+            self.view(name).reshape(-1, value.shape[-1])[:] = value
         try:
             self.problem.model.run_solve_nonlinear()
         except Exception:

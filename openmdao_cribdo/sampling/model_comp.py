@@ -71,6 +71,10 @@ class ModelComp(om.ExplicitComponent):
     def _wiring(self) -> Wiring:
         return Wiring(self)
 
+    def use_columns(self, columns: Mapping[str, Array]) -> None:
+        """Take other samples, as many as before, for the runs that follow."""
+        self._columns, self._last = columns, None
+
     def _at(self, inputs: Any) -> tuple[dict[str, Array], Result]:
         design = read_design(self._evaluator.plan, inputs)
         last = self._last
@@ -114,9 +118,7 @@ class ModelComp(om.ExplicitComponent):
             if not np.isfinite(block).all():
                 row = rows[np.isfinite(block).all(axis=(1, 2)).argmin()]
                 raise om.AnalysisError(f"d({of})/d({wrt}) is not finite at sample {row}.")
-            whole = partials[key].reshape(self._count, *block.shape[1:])
-            whole[rows] = block
-            partials[key] = whole.reshape(-1, block.shape[2])
+            partials[key][(rows[:, None] * block.shape[1] + np.arange(block.shape[1]))] = block
             self._known[of, wrt][rows] = True
 
     def _needed_pairs(self) -> list[tuple[str, str]]:

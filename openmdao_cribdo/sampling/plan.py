@@ -98,7 +98,7 @@ class Plan:
             has = "has no units" if wanted is None else f"is in {wanted!r}"
             raise ValueError(
                 f"{self.where}: the samples of {name!r} are in the units {given!r}, and the "
-                f"model's input {has}. Give compatible units, or none to use the numbers as they are."
+                f"model's input {has}. Give compatible units, or none to use the bare numbers."
             )
         factor, offset = unit_conversion(given, wanted)
         return factor, 0.0 if how == "add" else offset  # A difference of temperatures has no zero.

@@ -72,9 +72,8 @@ class Result:
 class Runner:
     """Holds the inner Problems of one process or thread."""
 
-    def __init__(self, spec: ModelSpec, per_point: frozenset[str], batch: int) -> None:
+    def __init__(self, spec: ModelSpec, batch: int) -> None:
         self.spec = spec
-        self.per_point = per_point
         self.batch = batch if spec.vec_size_option else 1
         self._problems: dict[tuple[int | None, bool], InnerProblem] = {}
 
@@ -111,17 +110,14 @@ class Runner:
         self, job: Job, points: dict, start: int, stop: int, is_complex: bool, result: Result
     ) -> None:
         count = stop - start
-        inner = self._problem(count, is_complex)
-        size = inner.size or 1
-        values = {
-            name: np.tile(value, size) if name in self.per_point else value
-            for name, value in job.design.items()
-            if name not in points
-        }
-        for name, column in points.items():
-            rows = column[start:stop]
-            values[name] = rows.ravel() if count == size else np.tile(rows.ravel(), size)
-        result.runs += count
+        rows: slice | Array = slice(start, stop)
+        # A tail's size changes with the design. Round it up, or each would need its own Problem.
+        spare = -count % 2 ** max(count.bit_length() - 4, 0) if job.wrt else 0
+        if spare:
+            rows = np.minimum(np.arange(start, stop + spare), stop - 1)
+        inner = self._problem(count + spare, is_complex)
+        values = {**job.design, **{name: column[rows] for name, column in points.items()}}
+        result.runs += count + spare
         try:
             inner.run(values)
         except Exception:
@@ -187,8 +183,7 @@ class Runner:
         for wrt in job.wrt:
             size = job.design[wrt].size
             for entry in range(size):
-                shift = np.zeros(len(values[wrt]))
-                shift[entry::size] = step
+                shift = step * np.eye(1, size, entry)
                 for sign in (1, -1):
                     inner.run({**values, wrt: values[wrt] + sign * shift})
                     result.runs += count

@@ -15,6 +15,9 @@ from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.model_comp import add_exposed_inputs, read_design
 from openmdao_cribdo.sampling.plan import Plan, local_name
 
+# OpenMDAO keeps about fifteen copies of each array of a subsystem and passes over all of them in
+# every linear solve. Beyond this many samples, batches are several times faster and smaller.
+_MOST_AS_SUBSYSTEM = 2**16
 _MOST_WITH_DENSE_PARTIALS = 500
 
 
@@ -23,7 +26,7 @@ def fits_as_subsystem(evaluator: Evaluator, count: int, outputs: list[str]) -> b
     plan, interface = evaluator.plan, evaluator.plan.interface
     return (
         evaluator.vectorised
-        and count > 1
+        and 1 < count <= _MOST_AS_SUBSYSTEM
         and evaluator.engine is None
         and not evaluator.keep_going
         and not any(variable.own for variable in (plan.sampled | plan.exposed).values())
@@ -39,9 +42,10 @@ class VectorisedGroup(om.Group):
         self, evaluator: Evaluator, columns: Mapping[str, Array], names: Mapping[str, str]
     ) -> None:
         super().__init__()
-        self._evaluator, self._columns, self._names = evaluator, columns, names
+        self._evaluator, self._columns, self._names = evaluator, dict(columns), names
         self._count = len(next(iter(columns.values())))
         self._start: Array | None = None
+        self._last: list[Array] = []  # The inputs and outputs that the last run left.
         self.nonlinear_solver = _Guarded(self._solve)
 
     def setup(self) -> None:
@@ -72,7 +76,10 @@ class VectorisedGroup(om.Group):
         self._has_state = solvers.has_state(self.model)
 
     def _solve(self, run: Callable[[], None]) -> None:
-        """Count the runs, start from the same guess each time, and name a sample that fails."""
+        """Run a new design from the same guess as ever, and name a sample that fails."""
+        vectors = [vector.asarray() for vector in self.get_nonlinear_vectors()[:2]]
+        if self._last and all(map(np.array_equal, vectors, self._last)):
+            return
         self._evaluator.count(self._count)
         if self._has_state:
             state = self.model.get_nonlinear_vectors()[1]
@@ -92,6 +99,16 @@ class VectorisedGroup(om.Group):
                 self._blame(None if self._has_state else rows[:1])
                 if len(rows):
                     raise om.AnalysisError(f"{self.msginfo}: {own} is not finite at {rows[0]}.")
+        if not self._evaluator.plan.interface.discrete:
+            self._last = [data.copy() for data in vectors]
+
+    def use_columns(self, columns: Mapping[str, Array]) -> None:
+        """Take other samples, as many as before, for the runs that follow."""
+        self._columns.update(columns)
+        self._last = []
+        for name in self._evaluator.plan.sampled.keys() - self._evaluator.plan.perturb.keys():
+            view = self.samples.get_nonlinear_vectors()[1][local_name(name)]
+            view[:] = columns[name].reshape(view.shape)
 
     def _blame(self, rows: Array | None) -> None:
         """Run the suspect samples apart from the rest, which raises for the first that fails."""

@@ -1,0 +1,67 @@
+"""Give sampling groups another number of samples. That takes a new setup of the problem."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from openmdao_cribdo import _openmdao
+from openmdao_cribdo.certification.subjects import groups_of, own_variables
+from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
+from openmdao_cribdo.sampling.sampling_group import handing_over
+from openmdao_cribdo.uncertainty.sample_set import SampleSet
+
+
+def resample(prob: om.Problem, samples: Mapping[str, SampleSet]) -> None:
+    """Set up again with these samples, by group path, and keep what the user has set since.
+
+    That is every value, and the solvers and plain options of systems that a ``setup`` makes anew.
+    """
+    groups = groups_of(prob)
+    inside = tuple(group._sampled.pathname + "." for group in groups)
+    values = _values(prob, inside)
+    systems = {
+        s.pathname: s for s in prob.model.system_iter() if not (s.pathname + ".").startswith(inside)
+    }
+    evaluators = {p: s._evaluator for p, s in systems.items() if isinstance(s, AdaptivePoFComp)}
+    handover = {
+        g.pathname: (g._ready(), samples.get(g.pathname, g.options["samples"])) for g in groups
+    }
+    for recorder in _openmdao.recorders(prob):
+        _openmdao.keep_recorder_path(recorder)
+    with handing_over(handover):
+        prob.setup(**_openmdao.setup_arguments(prob))
+    for system in prob.model.system_iter():
+        if system.pathname in evaluators:
+            system._evaluator = evaluators[system.pathname]
+        if systems.get(system.pathname, system) is not system:
+            _carry_over(systems[system.pathname], system)
+    prob.final_setup()
+    for name, value in values.items():
+        if not isinstance(value, np.ndarray) or np.shape(prob.get_val(name)) == value.shape:
+            prob.set_val(name, value)
+
+
+def _values(prob: om.Problem, inside: tuple[str, ...]) -> dict[str, Any]:
+    """Return the outputs by name, and the free inputs by promoted name."""
+    model, skipped, values = prob.model, own_variables(prob), {}
+    for name in model.get_io_metadata("output", [], return_rel_names=False):
+        if not name.startswith(("_auto_ivc.", *inside)):
+            values[name] = prob.get_val(name, copy=True)
+    for name, meta in model.get_io_metadata("input", [], return_rel_names=False).items():
+        source, promoted = model.get_source(name), meta["prom_name"]
+        is_hidden = name.startswith(tuple(path + "model." for path in inside))
+        if source.startswith("_auto_ivc.") and source not in skipped and not is_hidden:
+            values[promoted] = prob.get_val(source, copy=True)
+    return values
+
+
+def _carry_over(old: Any, new: Any) -> None:
+    for name, value in old.options.items():
+        if isinstance(value, bool | int | float | str) and new.options[name] != value:
+            new.options[name] = value
+    if isinstance(new, om.Group | om.ImplicitComponent):
+        for kind in ("nonlinear_solver", "linear_solver"):
+            if getattr(old, kind) is not None:
+                setattr(new, kind, _openmdao.release(getattr(old, kind)))

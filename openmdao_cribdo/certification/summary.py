@@ -1,0 +1,111 @@
+"""A certificate in words."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from openmdao_cribdo.measures.risk import TITLES
+
+if TYPE_CHECKING:
+    from openmdao_cribdo.certification.certificate import Certificate, CertifiedRisk
+
+_STATUS = {
+    "not converged": "The driver did not report convergence.",
+    "infeasible": "INFEASIBLE: no design was found that meets the constraints.",
+    "not certified": "NOT CERTIFIED: the limits could not be shown to hold.",
+    "out of budget": "OUT OF BUDGET: the model runs ran out before the work was done.",
+}
+
+
+def shown(value: Any, digits: int = 5) -> str:
+    """Return a number or an array on one line."""
+    if np.size(value) == 1:
+        return f"{np.asarray(value).item():.{digits}g}"
+    formatter: Any = {"all": lambda entry: f"{entry:.{digits}g}"}
+    text = np.array2string(np.ravel(value), separator=", ", threshold=12, formatter=formatter)
+    return " ".join(text.split())
+
+
+def headline(certificate: Certificate) -> str:
+    """Return the certificate's finding in a sentence or two."""
+    level = f"{100 * certificate.confidence:g}% confidence"
+    limited = [risk for risk in certificate.risks.values() if risk.verdict]
+    finding = {
+        "holds": f"Every risk limit holds, with {level}",
+        "violated": f"A risk limit is VIOLATED, with {level}",
+        "inconclusive": f"INCONCLUSIVE: the samples do not decide every risk limit with {level}",
+        None: f"No risk has a limit. The intervals have {level}",
+    }[certificate.verdict]
+    finding += " (in-sample)." if any(risk.in_sample for risk in limited) else "."
+    status = _STATUS.get(certificate.status or "")
+    if not certificate.feasible and certificate.status != "infeasible":
+        status = f"{status or ''} INFEASIBLE: the design breaks a constraint or a bound.".strip()
+    return f"{status} {finding}" if status else finding
+
+
+def described(risk: Any) -> str:
+    """Return the name of a risk's measure, with its level."""
+    title, units = TITLES[risk.measure], f" {risk.units}" if risk.units else ""
+    title += ", worst entry" if risk.system else ""
+    if risk.threshold is not None:
+        return (
+            f"{title} {'above' if risk.tail == 'upper' else 'below'} {shown(risk.threshold)}{units}"
+        )
+    title += "" if risk.alpha is None else f" at {risk.alpha:.10g}"
+    return (
+        title + (" of the lower tail" if risk.tail == "lower" else "") + (units and f", in{units}")
+    )
+
+
+def conditions(certificate: Certificate) -> str:
+    """Return which of the paper's certifiability conditions the design meets."""
+    return {
+        (True, True): "both (data-informed conservativeness and convexity): strongly certifiable",
+        (True, False): "data-informed conservativeness; convexity is not shown",
+        (False, True): "convexity, but not data-informed conservativeness",
+        (False, False): "neither data-informed conservativeness nor convexity",
+    }[certificate.conservative, certificate.convex]
+
+
+def summary(certificate: Certificate) -> str:
+    lines = [headline(certificate), ""]
+    lines += [f"  {name} = {shown(value, 6)}" for name, value in certificate.design.items()]
+    if certificate.objective is not None:
+        lines.append(f"  objective = {shown(certificate.objective, 7)}")
+    if certificate.lower_bound is not None:
+        gap = "" if certificate.gap is None else f", gap {certificate.gap:.2g}"
+        lines.append(f"  bound on the sampled optimum = {shown(certificate.lower_bound, 7)}{gap}")
+    for name, risk in certificate.risks.items():
+        lines += ["", f"{name}: {described(risk)}", *(f"  {line}" for line in _risk_lines(risk))]
+    lines += ["", f"Certifiability conditions met: {conditions(certificate)}."]
+    lines.append(f"Model runs: {certificate.model_runs:,}")
+    for note in certificate.notes:
+        lines += textwrap.wrap(f"Note: {note}", 100, subsequent_indent="  ")
+    return "\n".join(lines)
+
+
+def _risk_lines(risk: CertifiedRisk) -> list[str]:
+    lines = [
+        f"estimate {shown(risk.estimate)}, between {shown(risk.lower)} and {shown(risk.upper)}"
+    ]
+    if risk.verdict:
+        needed = risk.samples_needed
+        advice = f"; about {needed:,} samples would decide it" if needed else ""
+        lines.append(f"limit {shown(risk.limit)}: {risk.verdict}{advice}")
+    tail = risk.effective_tail_samples
+    method = "bootstrap, in-sample" if risk.in_sample else risk.method
+    lines.append(
+        f"{method}: {risk.num_samples:,}"
+        + ("" if tail is None else f", effectively {tail:,.0f} in the tail")
+        + f"; on the problem's own samples: {shown(risk.sampled_value)}"
+    )
+    if risk.pof is not None:
+        buffer = shown(risk.buffer, 3)
+        lines.append(f"PoF {shown(risk.pof, 4)} beside bPoF {shown(risk.bpof, 4)}, buffer {buffer}")
+    if risk.quantile is not None:
+        pair = shown(risk.quantile), shown(risk.superquantile)
+        lines.append("quantile {} beside superquantile {}".format(*pair))
+    return lines

@@ -1,0 +1,159 @@
+"""Confidence intervals from independent samples, plain or weighted by likelihood ratios.
+
+``error`` is the probability with which an interval may miss; half goes to each side.
+
+A counted PoF and its quantile have exact intervals. The other measures are sums of a few
+non-negative terms, which are skewed; they get the gamma interval of Fay and Feuer (Statistics in
+Medicine 16, 1997), whose upper end allows for one more term as large as the largest seen.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.measures.collector import Collector
+from openmdao_cribdo.measures.empirical import Empirical
+
+# An upper bound on an excess rests on at least this many samples.
+FEWEST = 20
+
+
+class Interval(NamedTuple):
+    estimate: float
+    lower: float
+    upper: float
+
+
+def interval(measure: str, collected: Collector, error: float) -> Interval:
+    """Return the interval of a measure at the collector's tail probability or threshold."""
+    if measure == "mean":
+        return _mean(collected, error)
+    method = {"pof": pof, "quantile": quantile, "superquantile": superquantile, "bpof": bpof}
+    argument = collected.threshold if measure.endswith("pof") else collected.p
+    assert argument is not None
+    return method[measure](collected.distribution(), argument, error)
+
+
+def pof(g: Empirical, threshold: float, error: float) -> Interval:
+    """Clopper and Pearson's interval for a count; the gamma interval for weights."""
+    estimate = g.pof(threshold)
+    if g.mass is None:
+        k, n = round(estimate * g.population), g.population
+        lower = special.betaincinv(k, n - k + 1, error / 2) if k else 0.0
+        upper = special.betainccinv(k + 1, n - k, error / 2) if k < n else 1.0
+        return Interval(estimate, float(lower), float(upper))
+    failed = g.values > threshold
+    # With few failures their weights say little. Those of the next samples bound them.
+    wider = failed if failed.sum() >= FEWEST else g.values >= g.top(FEWEST)[0][-1]
+    lower = _sum_bounds(g.mass[failed], g.population, error)[0]
+    return Interval(estimate, lower, min(_sum_bounds(g.mass[wider], g.population, error)[1], 1.0))
+
+
+def quantile(g: Empirical, p: float, error: float) -> Interval:
+    """The two order statistics at which the interval of the PoF reaches ``p``."""
+    if g.mass is None:
+        ranks = stats.binom.ppf([error / 2, 1 - error / 2], g.population, p)
+        high, low = int(ranks[0]) - 1, int(ranks[1])
+        values = g.top(low + 1)[0]
+    else:
+        values, mass = g.top(len(g.values))
+        largest = np.maximum.accumulate(mass)
+        lower, upper = _gamma(np.cumsum(mass), np.cumsum(mass**2), largest, g.population, error)
+        high = int(np.argmax(np.append(upper > p, True))) - 1
+        high = high if high >= FEWEST else -1
+        low = int(np.argmax(np.append(lower > p, True)))
+    estimate = g.quantile(p)
+    return Interval(
+        estimate,
+        min(float(values[low]), estimate) if low < len(values) else -np.inf,
+        max(float(values[high]), estimate) if high >= 0 else np.inf,
+    )
+
+
+def superquantile(g: Empirical, p: float, error: float) -> Interval:
+    """Q + E[(g - Q)+] / p, with the interval of the expected excess.
+
+    Any level in place of Q gives an upper bound, so the upper end needs no allowance for Q.
+    """
+    estimate, level = g.superquantile(p), g.quantile(p)
+    if p == 0 or not np.isfinite(estimate):
+        return Interval(estimate, quantile(g, p, error).lower, np.inf)
+    lower = level + _excess_bounds(g, level, error)[0] / p
+    top = g.top(FEWEST + 1)[0]
+    if level <= top[-1] and len(top) > FEWEST:
+        upper = level + _excess_bounds(g, level, error)[1] / p
+    else:
+        lower, upper = min(lower, quantile(g, p, error).lower), np.inf
+    if np.count_nonzero(g.values > level) < FEWEST:  # Ties at the quantile: allow for the next.
+        upper = max(upper, quantile(g, p, error).upper)
+    return Interval(estimate, min(lower, estimate), max(upper, estimate))
+
+
+def bpof(g: Empirical, threshold: float, error: float) -> Interval:
+    """E[(g - lam)+] / (t - lam), with the interval of the expected excess.
+
+    Any lam gives an upper bound, so the upper end takes one that has enough samples above it.
+    """
+    estimate, start = g.bpof(threshold), g.buffer_start(threshold)
+    plain, top = pof(g, threshold, error), g.top(FEWEST + 1)[0]
+    lower, upper = plain.lower, 1.0
+    if top[0] < np.inf and start < threshold and estimate > 0:
+        lower = max(lower, _excess_bounds(g, start, error)[0] / (threshold - start))
+    start = min(start, float(top[-1]))
+    if top[0] < np.inf and start < threshold and len(top) > FEWEST:
+        # With no failure seen, the tail could hide a probability as large as the PoF's bound.
+        upper = max(_excess_bounds(g, start, error)[1] / (threshold - start), plain.upper)
+        upper = max(upper, math.e * plain.upper) if plain.estimate == 0 else upper
+    return Interval(estimate, min(lower, estimate), min(max(upper, estimate), 1.0))
+
+
+def tail_size(g: Empirical, p: float) -> float:
+    """The effective number of samples in the tail of probability ``p``: (sum w)^2 / sum w^2."""
+    if g.mass is None:
+        return p * g.population
+    mass = g.mass[g.values >= g.quantile(p)]
+    return float(mass.sum() ** 2 / (mass @ mass))
+
+
+def _mean(collected: Collector, error: float) -> Interval:
+    """The normal interval, with each end moved by one more sample like the furthest on its side."""
+    estimate, variance, down, up = collected.mean()
+    if collected.count < FEWEST:
+        return Interval(estimate, -np.inf, np.inf)
+    z = stats.t.isf(error / 2, collected.count - 1)
+    return Interval(
+        estimate,
+        float(estimate - down - z * math.sqrt(variance + down**2)),
+        float(estimate + up + z * math.sqrt(variance + up**2)),
+    )
+
+
+def _excess_bounds(g: Empirical, level: float, error: float) -> tuple[float, float]:
+    above = np.flatnonzero(g.values > level)
+    return _sum_bounds(g.mass_at(above) * (g.values[above] - level), g.population, error)
+
+
+def _sum_bounds(terms: Array, count: int, error: float) -> tuple[float, float]:
+    largest = float(terms.max(initial=0.0))
+    if largest == 0:
+        return 0.0, 0.0
+    scaled = terms / largest
+    lower, upper = _gamma(scaled.sum(), scaled @ scaled, np.float64(1), count, error)
+    return largest * float(lower), largest * float(upper)
+
+
+def _gamma(
+    total: Array | np.floating,
+    squares: Array | np.floating,
+    largest: Array | np.floating,
+    count: int,
+    error: float,
+) -> tuple[Array, Array]:
+    """Bound the expectation of a sum of ``count`` independent terms, most of which are zero."""
+    variance = np.maximum(squares - total**2 / count, 1e-12 * squares)
+    lower = special.gammaincinv(total**2 / variance, error / 2) * variance / total
+    total, variance = total + largest, variance + largest**2
+    return lower, special.gammainccinv(total**2 / variance, error / 2) * variance / total
