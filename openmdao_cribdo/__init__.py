@@ -4,8 +4,9 @@ Names load on first use. OpenMDAO imports every report plugin when a program cre
 Problem, so importing this package has to cost next to nothing.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from openmdao_cribdo._lazy import lazy_getattr
 
 if TYPE_CHECKING:
     from openmdao_cribdo.certification.certificate import Certificate
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from openmdao_cribdo.components.superquantile_comp import SuperquantileComp
     from openmdao_cribdo.errors import RiskWarning
     from openmdao_cribdo.measures.estimators import bpof, pof, quantile, superquantile
-    from openmdao_cribdo.reporting.run import read_run
+    from openmdao_cribdo.reporting.reader import read_run
     from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
     from openmdao_cribdo.sampling.sampling_group import SamplingGroup
     from openmdao_cribdo.uncertainty.distributions import (
@@ -75,7 +76,7 @@ _MODULES = {
     "components.superquantile_comp": "SuperquantileComp",
     "errors": "RiskWarning",
     "measures.estimators": "bpof pof quantile superquantile",
-    "reporting.run": "read_run",
+    "reporting.reader": "read_run",
     "sampling.adaptive_pof_comp": "AdaptivePoFComp",
     "sampling.sampling_group": "SamplingGroup",
     "uncertainty.distributions": "gumbel lognormal normal truncated_normal uniform weibull",
@@ -84,12 +85,7 @@ _MODULES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    for module, names in _MODULES.items():
-        if name in names.split():
-            globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
-            return globals()[name]
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = lazy_getattr(__name__, _MODULES)
 
 
 def __dir__() -> list[str]:

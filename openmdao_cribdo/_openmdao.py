@@ -70,11 +70,18 @@ def overwrite_input(component: Component, name: str, value: Array) -> None:
     root._inputs._abs_get_val(absolute)[:] = np.ravel(value)
 
 
+def scalar_if_single(values: Any) -> Any:
+    """Return a bound or a scale as OpenMDAO's reports expect it: a float, or a flat array."""
+    flat = np.ravel(values).astype(float)
+    return flat if len(flat) > 1 else float(flat[0])
+
+
 def rescale(meta: dict[str, Any], adder: Array | float, scaler: Array | float) -> None:
     """Change a design variable's or a constraint's scaling for the run that has just begun.
 
     The driver keeps the scaled bounds that it has, so these must not change: keep them at zero.
     """
+    adder, scaler = scalar_if_single(adder), scalar_if_single(scaler)
     meta.update(adder=adder, scaler=scaler, total_adder=adder, total_scaler=scaler)
 
 

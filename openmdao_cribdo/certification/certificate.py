@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import json
-import math
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from openmdao_cribdo._json import decoded_number, encoded
 from openmdao_cribdo.certification.summary import summary
 from openmdao_cribdo.uncertainty.files.paths import PathLike, existing_file, naming, replacing
 
 FORMAT, FORMAT_VERSION = "openmdao_cribdo.certificate", 1
-_NUMBERS = (
-    "estimate lower upper limit threshold sampled_value pof bpof quantile superquantile buffer"
-).split()
+_NUMBERS = [
+    "estimate",
+    "lower",
+    "upper",
+    "limit",
+    "threshold",
+    "sampled_value",
+    "pof",
+    "bpof",
+    "quantile",
+    "superquantile",
+    "buffer",
+]
 
 
 @dataclass(frozen=True)
@@ -146,11 +154,13 @@ class Certificate:
     def _from_fields(cls, fields: dict[str, Any]) -> Certificate:
         del fields["verdict"]
         fields["risks"] = {
-            name: CertifiedRisk(**risk | {key: _number(risk[key]) for key in _NUMBERS})
+            name: CertifiedRisk(**risk | {key: decoded_number(risk[key]) for key in _NUMBERS})
             for name, risk in fields["risks"].items()
         }
-        fields["design"] = {name: _number(value) for name, value in fields["design"].items()}
-        return cls(**fields | {k: _number(fields[k]) for k in ("objective", "lower_bound", "gap")})
+        fields["design"] = {name: decoded_number(value) for name, value in fields["design"].items()}
+        return cls(
+            **fields | {k: decoded_number(fields[k]) for k in ("objective", "lower_bound", "gap")}
+        )
 
     def write(self, path: PathLike) -> None:
         """Write the JSON form to a file."""
@@ -163,20 +173,3 @@ class Certificate:
         file = existing_file(path)
         with naming(file):
             return cls.from_json(file.read_text("utf-8-sig", errors="replace"))
-
-
-def encoded(value: Any) -> Any:
-    """Return nested values in the types that strict JSON has."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: encoded(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [encoded(item) for item in value]
-    return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _number(value: Any) -> Any:
-    if value is None:
-        return None
-    return np.array(value, dtype=object).astype(float) if isinstance(value, list) else float(value)

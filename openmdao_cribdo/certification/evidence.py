@@ -126,7 +126,7 @@ def _from_source(
 
 def _was_altered(source: Any) -> bool:
     """Whether a model that is a subsystem now differs from a newly made one."""
-    if not isinstance(source, SamplingGroup) or not source._is_subsystem:
+    if not isinstance(source, SamplingGroup) or not source._ready().as_subsystem:
         return False
     samples, outputs = source.options["samples"], source._sampled.get_nonlinear_vectors()[1]
     first = SampleSet({name: samples[name][:2] for name in samples}, units=samples.units)

@@ -15,15 +15,15 @@ from openmdao_cribdo.certification.certificate import Certificate
 from openmdao_cribdo.certification.certify import assemble, check_arguments, generator
 from openmdao_cribdo.certification.looks import Looks
 from openmdao_cribdo.certification.rare_events import RareEvents
-from openmdao_cribdo.certification.result_record import record_result, sqlite_recorders
+from openmdao_cribdo.certification.result_record import publish
 from openmdao_cribdo.certification.screening import solve_screened
 from openmdao_cribdo.certification.study import OutOfRuns, Study
 from openmdao_cribdo.certification.subjects import groups_of, other_users
 from openmdao_cribdo.certification.summary import headline
 from openmdao_cribdo.components.pof_comp import PoFComp
-from openmdao_cribdo.components.risk_comp import ENOUGH_IN_TAIL, RiskComp
+from openmdao_cribdo.components.risk_comp import ENOUGH_IN_TAIL
+from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.errors import RiskWarning, check_count
-from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
 from openmdao_cribdo.uncertainty.sample_set import origin, population
 
 _VECTORISED_TAIL, _MOST_GROWN = 500, 2**20
@@ -66,10 +66,10 @@ def optimize(
     budget = math.inf if max_model_runs is None else check_count("max_model_runs", max_model_runs)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RiskWarning)
-        _record_risks(prob)
         prob.final_setup()
     study = Study(prob, budget)
     _check_driver(study)
+    _record_risks(study)
     solve: Callable[[], bool] = study.solve
     if importance_sampling:
         inner = solve_screened if screening else Study.solve
@@ -101,21 +101,23 @@ def optimize(
         optimization_runs=judged - looks.runs,
         notes=list(dict.fromkeys(notes)),
     )
-    if sqlite_recorders(prob):
-        record_result(prob, certificate)
+    publish(prob, certificate)
     if status not in ("converged", "not converged"):
         warnings.warn(" ".join([headline(certificate), *notes]), RiskWarning, stacklevel=2)
     return certificate
 
 
-def _record_risks(prob: om.Problem) -> None:
-    """Have the driver's recorders keep each risk, which costs a few numbers a case."""
-    includes = list(prob.driver.recording_options["includes"])
-    for component in prob.model.system_iter(typ=(RiskComp, AdaptivePoFComp)):
-        name = f"{component.pathname}.{component._risk.measure}"
-        found = prob.model.get_io_metadata("output", [], includes=[name], return_rel_names=False)
-        includes += [meta["prom_name"] for meta in found.values()]
-    prob.driver.recording_options["includes"] = list(dict.fromkeys(includes))
+def _record_risks(study: Study) -> None:
+    """Have the driver's recorders keep each risk that it evaluates: a few numbers a case."""
+    model, options = study.prob.model, study.prob.driver.recording_options
+    wiring = Wiring(study.subjects[0].component)
+    outputs = model.get_io_metadata("output", [], return_rel_names=False)
+    names = [
+        outputs[subject.measure_output]["prom_name"]
+        for subject in study.subjects
+        if wiring.responses() & wiring.downstream(subject.name)
+    ]
+    options["includes"] = list(dict.fromkeys([*options["includes"], *names]))
 
 
 def _check_driver(study: Study) -> None:
@@ -152,6 +154,8 @@ def _grow_samples(study: Study) -> bool:
         tail = _VECTORISED_TAIL if group._ready().vectorised else ENOUGH_IN_TAIL
         # An optimization takes some tens of passes, and the looks as much again.
         most = min(_MOST_GROWN, study.budget / 100)
+        if group._ready().as_subsystem:  # It stays one, so its arrays must stay small.
+            most = 0 if group._ready().plan.interface.has_dense_partials else min(most, 2**18)
         count = 2 ** min(math.ceil(math.log2(tail / rarest)), math.floor(math.log2(max(most, 1))))
         if len(samples) * rarest < tail and count > len(samples):
             larger[group.pathname] = drawn.uncertainty.sample(count, drawn.method, drawn.seed)

@@ -1,6 +1,9 @@
 """Give sampling groups another number of samples. That takes a new setup of the problem."""
 
-from collections.abc import Mapping
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -30,7 +33,7 @@ def resample(prob: om.Problem, samples: Mapping[str, SampleSet]) -> None:
     }
     for recorder in _openmdao.recorders(prob):
         _openmdao.keep_recorder_path(recorder)
-    with handing_over(handover):
+    with handing_over(handover), _keeping_reports(prob):
         prob.setup(**_openmdao.setup_arguments(prob))
     for system in prob.model.system_iter():
         if system.pathname in evaluators:
@@ -41,6 +44,21 @@ def resample(prob: om.Problem, samples: Mapping[str, SampleSet]) -> None:
     for name, value in values.items():
         if not isinstance(value, np.ndarray) or np.shape(prob.get_val(name)) == value.shape:
             prob.set_val(name, value)
+
+
+@contextmanager
+def _keeping_reports(prob: om.Problem) -> Iterator[None]:
+    """A setup empties the reports folder, and OpenMDAO writes each report only once."""
+    folder = prob.get_reports_dir()
+    if prob.comm.rank > 0 or not folder.is_dir():
+        yield
+        return
+    aside = folder.rename(folder.with_name(f"reports_{uuid.uuid4().hex}"))
+    try:
+        yield
+    finally:
+        shutil.copytree(aside, folder, dirs_exist_ok=True)
+        shutil.rmtree(aside)
 
 
 def _values(prob: om.Problem, inside: tuple[str, ...]) -> dict[str, Any]:

@@ -22,8 +22,8 @@ from openmdao_cribdo.certification.subjects import groups_of, subjects_of
 from openmdao_cribdo.components.risk_comp import RiskComp
 
 KEY_PREFIX, FORMAT_VERSION = "openmdao_cribdo.result:", 1
-# Called with the problem once its result is stored. The report plugin registers here.
-listeners: list[Callable[[om.Problem], None]] = []
+# Called with each result. The report plugin registers here.
+listeners: list[Callable[[om.Problem, Certificate | None], None]] = []
 
 
 def record_result(prob: om.Problem, certificate: Certificate | None = None) -> None:
@@ -36,12 +36,17 @@ def record_result(prob: om.Problem, certificate: Certificate | None = None) -> N
             "There is no recorder to store the result in. Add an om.SqliteRecorder to the driver "
             "before the run."
         )
-    data = result_of(prob, certificate)
+    publish(prob, certificate)
+
+
+def publish(prob: om.Problem, certificate: Certificate | None) -> None:
+    """Give the result to the problem's recorders and to the listeners, if there are any."""
     for recorder in sqlite_recorders(prob):
-        data["last_case"] = _openmdao.recorded_cases(recorder)
+        # The samples belong to this case. A later run in the same file makes them out of date.
+        data = result_of(prob, certificate) | {"last_case": _openmdao.recorded_cases(recorder)}
         recorder.record_viewer_data(data, key=KEY_PREFIX + uuid.uuid4().hex)
     for listener in listeners:
-        listener(prob)
+        listener(prob, certificate)
 
 
 def sqlite_recorders(prob: om.Problem) -> list[om.SqliteRecorder]:
@@ -61,7 +66,8 @@ def result_of(prob: om.Problem, certificate: Certificate | None) -> dict[str, An
     risks = {}
     for subject in subjects_of(prob):
         component = subject.component
-        risk: dict[str, Any] = {"value": subject.value(subject.risk.measure).tolist()}
+        value = subject.value(subject.risk.measure).reshape(subject.shape)
+        risk: dict[str, Any] = {"definition": subject.risk.tag(), "value": _packed(value)}
         if isinstance(component, RiskComp):
             supply, values = component._link[2], component.get_nonlinear_vectors()[0]["samples"]
             risk |= {
@@ -74,8 +80,6 @@ def result_of(prob: om.Problem, certificate: Certificate | None) -> dict[str, An
         risks[subject.name] = risk
     return {
         "format_version": FORMAT_VERSION,
-        # The samples belong to this case. A later run in the same file makes them out of date.
-        "last_case": None,
         "inputs": inputs,
         "arrays": arrays,
         "risks": risks,
@@ -88,7 +92,7 @@ def unpacked(stored: dict[str, Any]) -> Array:
 
 
 def _packed(values: Array) -> dict[str, Any]:
-    data = base64.b64encode(np.ascontiguousarray(values.real, "<f8")).decode()
+    data = base64.b64encode(values.real.astype("<f8").tobytes()).decode()
     return {"shape": list(values.shape), "data": data}
 
 

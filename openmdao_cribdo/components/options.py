@@ -1,5 +1,6 @@
 """The options of the risk components, and the checks on them."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -78,11 +79,13 @@ def _plain(value: Any) -> Any:
 
 
 def _choice(options: om.OptionsDictionary, name: str, choices: tuple, desc: str) -> None:
-    def check(option: str, value: Any) -> None:
-        if value not in choices:
-            check_choice(option, value, filter(None, choices))
-
+    check = partial(_one_of, choices)  # Recorders pickle options, which rules out a closure.
     options.declare(name, choices[0], check_valid=check, desc=f"{desc}: one of {choices}")
+
+
+def _one_of(choices: tuple, name: str, value: Any) -> None:
+    if value not in choices:
+        check_choice(name, value, filter(None, choices))
 
 
 def _level(name: str, value: Any) -> None:

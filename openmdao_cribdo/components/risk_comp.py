@@ -76,7 +76,7 @@ class RiskComp(om.ExplicitComponent):
             tags = [risk.tag()] if name == self._measure else []
             self.add_output(name, units=units, tags=tags, **sizing)
         if risk.limit is not None:
-            level = np.squeeze(np.ravel(risk.level))[()]
+            level = _openmdao.scalar_if_single(risk.level)
             self.add_constraint(self._limited, adder=-level, **{risk.tail: level})
 
     def setup_partials(self) -> None:
@@ -227,7 +227,7 @@ class RiskComp(om.ExplicitComponent):
         if self._risk.limit is not None:
             meta = self._own_constraint(self._limited)
             bound = self._risk.sign * (self._levels - self._margin - self._back_off * self._scale)
-            meta[self._risk.tail] = bound
+            meta[self._risk.tail] = _openmdao.scalar_if_single(bound)
             _openmdao.rescale(meta, -bound, 1 / self._scale)
 
     def _measure_scale(self, inputs: Any) -> None:

@@ -84,6 +84,8 @@ class Evaluator:
         )
         self.keep_going = options["on_failure"] == "fail"
         self.runs = self.linearizations = 0
+        # Decided at the first setup, so that other samples leave the recorded variables the same.
+        self.as_subsystem: bool | None = None
         # Set by certification: told of runs before they are made, and may refuse them.
         self.before_runs: Callable[[int], None] | None = None
         self._label = system.pathname or "model"

@@ -25,7 +25,6 @@ from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsyst
 from openmdao_cribdo.uncertainty.sample_set import SampleSet, population, probabilities
 from openmdao_cribdo.uncertainty.uncertainty import means
 
-
 _handover: ContextVar[Mapping[str, tuple[Evaluator, SampleSet]]] = ContextVar(
     "handover", default=MappingProxyType({})
 )
@@ -135,8 +134,9 @@ class SamplingGroup(om.Group, SampleSource):
         inputs = [(local_name(name), name) for name in plan.exposed]
         names = {name: f"{local_name(name)}_samples" for name in variables}
         columns = plan.columns(samples, samples.units)
-        self._is_subsystem = fits_as_subsystem(evaluator, len(samples), list(variables))
-        if self._is_subsystem:
+        if evaluator.as_subsystem is None:
+            evaluator.as_subsystem = fits_as_subsystem(evaluator, len(samples), list(variables))
+        if evaluator.as_subsystem:
             sampled: Any = VectorisedGroup(evaluator, columns, names)
         else:
             sampled = ModelComp(evaluator, columns, names, self._failure_values)
@@ -238,5 +238,5 @@ class SamplingGroup(om.Group, SampleSource):
         """Return the exposed inputs as the last run had them, flat and in the model's units."""
         if not self._ready().plan.exposed:
             return {}
-        holder = self._sampled.design if self._is_subsystem else self._sampled
+        holder = self._sampled.design if self._ready().as_subsystem else self._sampled
         return read_design(self._ready().plan, holder.get_nonlinear_vectors()[0])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from openmdao.core.component import Component
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
@@ -74,6 +75,9 @@ class VectorisedGroup(om.Group):
         _openmdao.forget_optimization(self.model)
         solvers.harden(self.model)
         self._has_state = solvers.has_state(self.model)
+        # A driver must not run a part of this group before or after its loop: see _Guarded.
+        for component in self.system_iter(typ=Component):
+            component.options["always_opt"] = True
 
     def _solve(self, run: Callable[[], None]) -> None:
         """Run a new design from the same guess as ever, and name a sample that fails."""
@@ -123,6 +127,10 @@ class _Guarded(om.NonlinearRunOnce):
     def __init__(self, guard: Callable[[Callable[[], None]], None]) -> None:
         super().__init__()
         self._guard = guard
+
+    def use_relevance(self) -> bool:
+        """Run all of the group or none. The guard resets and remembers it as a whole."""
+        return False
 
     def solve(self) -> None:
         self._guard(super().solve)

@@ -1,0 +1,132 @@
+"""Plots of a recorded run. Each draws on the axes given, or on pyplot's, and returns them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from openmdao_cribdo.errors import suggestion
+from openmdao_cribdo.reporting.run import RecordedRisk, Run
+from openmdao_cribdo.reporting.tail_view import TailView
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#c0392b", "#8a949e"
+_MOST_INPUTS, _MOST_LINES = 12, 12
+
+
+def plot_histogram(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
+    """The output's density, with threshold, quantile, superquantile and the buffer shaded."""
+    view, ax = TailView(risk), _axes(ax)
+    finite = np.isfinite(view.g.values)
+    values = view.sign * view.g.values[finite]
+    edges = np.histogram_bin_edges(values, int(np.clip(len(values) ** 0.5 / 2, 10, 80)))
+    ax.hist(values, edges, weights=view.mass[finite] / np.diff(edges)[0], color=GREY, alpha=0.6)
+    level = f"{1 - view.p:.10g}"
+    if view.threshold is not None:
+        ax.axvline(view.sign * view.threshold, color=RED, lw=2.5, label="threshold")
+    if view.buffer_start is not None and view.threshold is not None:
+        ends = view.sign * view.buffer_start, view.sign * view.threshold
+        ax.axvspan(*ends, color=ORANGE, alpha=0.25, lw=0, label="buffer")
+    for value, name, color in ((view.quantile, "", BLUE), (view.superquantile, "super", "black")):
+        if np.isfinite(value):
+            ax.axvline(view.sign * value, color=color, ls="--", label=f"{name}quantile, {level}")
+    if view.p < 1e-3:  # The tail would be invisible on a linear axis.
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=1e-3 * view.p / np.ptp(edges))
+    if not finite.all():
+        view.label += f" ({np.count_nonzero(~finite)} failed samples are not drawn)"
+    _label(ax, view.label, "probability density")
+    _legend(ax)
+    return ax
+
+
+def plot_exceedance(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
+    """PoF and bPoF against the threshold, on a logarithmic axis."""
+    view, ax = TailView(risk), _axes(ax)
+    values, mass = view.g.top(len(view.g.values))
+    total = np.cumsum(mass)
+    shown = np.unique(np.geomspace(1, len(values), 400).astype(int) - 1)
+    shown = shown[np.isfinite(values[shown]) & (total[shown] >= 1e-3 * view.p)]
+    ax.step(view.sign * values[shown], total[shown], where="post", color=BLUE, label="PoF")
+    if np.isfinite(values[0]):  # bPoF is p at the threshold that is the mean of the tail of p.
+        means = np.cumsum(mass * values) / total
+        ax.plot(view.sign * means[shown], total[shown], color=ORANGE, label="bPoF")
+    if view.threshold is not None:
+        ax.axvline(view.sign * view.threshold, color=RED, lw=2.5, label="threshold")
+    if risk.limit is not None and risk.tail_probability:
+        ax.axhline(risk.tail_probability, color="black", ls=":", label="limit")
+    ax.set_yscale("log")
+    _label(ax, f"threshold on {view.label}", "probability")
+    _legend(ax)
+    return ax
+
+
+def plot_tail_drivers(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
+    """Where each uncertain input lies in the tail's samples: its mean, and its 10% to 90% range.
+
+    The unit is the input's own standard deviation about its own mean. An input that matters is
+    far from zero, or has a wide range if it fails on both sides. The strongest come first.
+    """
+    view, ax = TailView(risk), _axes(ax)
+    if risk.inputs is None:
+        raise ValueError(f"The run holds no uncertain inputs for {risk.name!r}.")
+    tail, rows = (view.g.values >= view.quantile) & (view.mass > 0), []
+    for name in risk.inputs:
+        columns = risk.inputs[name].reshape(len(view.mass), -1).T
+        for entry, column in enumerate(columns):
+            centred = column - np.average(column, weights=view.mass)
+            z = centred[tail] / (np.average(centred**2, weights=view.mass) ** 0.5 or 1.0)
+            weights = view.mass[tail]
+            ends = np.quantile(z, [0.1, 0.9], weights=weights, method="inverted_cdf")
+            label = name if len(columns) == 1 else f"{name}[{entry}]"
+            rows.append(
+                (np.average(z**2, weights=weights), label, np.average(z, weights=weights), *ends)
+            )
+    _, labels, means, lows, highs = zip(*sorted(rows)[-_MOST_INPUTS:], strict=True)
+    ax.hlines(range(len(labels)), lows, highs, color=BLUE, lw=6, alpha=0.35)
+    ax.plot(means, range(len(labels)), "o", color=BLUE)
+    ax.axvline(0, color=GREY, lw=1)
+    ax.set_yticks(range(len(labels)), labels, parse_math=False)
+    ax.set_ylim(-0.6, len(labels) - 0.4)
+    _label(ax, "standard deviations from the mean, in the tail", "")
+    return ax
+
+
+def plot_convergence(run: Run, ax: Axes | None = None, name: str | None = None) -> Axes:
+    """A variable of ``run.history`` against the driver's evaluations; by default the objective."""
+    name = name or run.objective_name or ""
+    if name not in run.history:
+        raise ValueError(f"The run has no history of {name!r}. {suggestion(name, run.history)}")
+    ax, rows = _axes(ax), run.history[name].reshape(len(run.history[name]), -1)
+    if rows.shape[1] > _MOST_LINES:
+        rows = np.column_stack([rows.min(axis=1), rows.max(axis=1)])
+    ax.plot(rows, marker="." if len(rows) < 80 else "", color=BLUE if rows.shape[1] == 1 else None)
+    for bound in run.constraints.get(name, ()):
+        for level in np.unique([] if bound is None else bound)[:_MOST_LINES]:
+            ax.axhline(level, color=RED, ls=":")
+    if name.rpartition(".")[2] in ("pof", "bpof") and np.any(rows > 0):
+        ax.set_yscale("log", nonpositive="mask")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    _label(ax, "evaluation", name + (f" [{run.units[name]}]" if name in run.units else ""))
+    return ax
+
+
+def _axes(ax: Axes | None) -> Any:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.gca()
+
+
+def _legend(ax: Axes) -> None:
+    """Put the legend above the axes, where it hides none of the lines."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+
+
+def _label(ax: Axes, x: str, y: str) -> None:
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
