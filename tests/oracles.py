@@ -49,3 +49,13 @@ def optimal_area(measure, target):
         return np.log(getattr(ShortColumn(w, 25), measure)() / target)
 
     return 25 * optimize.brentq(surplus, 6, 15)
+
+
+def closed_forms(family, p):
+    """A distribution's (quantile, superquantile) for the upper tail of probability p."""
+    z = stats.norm.isf(p)
+    return {
+        "normal": (z, stats.norm.pdf(z) / p),
+        "lognormal": (np.exp(z), np.exp(0.5) * stats.norm.sf(z - 1) / p),
+        "exponential": (-np.log(p), 1 - np.log(p)),
+    }[family]

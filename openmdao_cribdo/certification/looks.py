@@ -162,6 +162,7 @@ class Looks:
             study.go_to(self._judged_at)
             study.broken = []
         study.reserve = -math.inf  # This is the pass that the reserve was for.
+        study.evaluate()
         study.record()
         if not self.judgements:
             self.judgements = {s.name: judge(s, None, 0.0, 0) for s in study.subjects}

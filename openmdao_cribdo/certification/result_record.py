@@ -66,7 +66,7 @@ def result_of(prob: om.Problem, certificate: Certificate | None) -> dict[str, An
     risks = {}
     for subject in subjects_of(prob):
         component = subject.component
-        value = subject.value(subject.risk.measure).reshape(subject.shape)
+        value = subject.sampled_value().reshape(subject.shape)
         risk: dict[str, Any] = {"definition": subject.risk.tag(), "value": _packed(value)}
         if isinstance(component, RiskComp):
             supply, values = component._link[2], component.get_nonlinear_vectors()[0]["samples"]

@@ -48,6 +48,7 @@ def solve_screened(study: Study) -> bool:
             feasible = study.solve()
         finally:
             study.use(full)
+        study.evaluate()  # Outside a driver, gamma and lam start from the samples.
         study.record()
         groups = [group for group in groups_of(study.prob) if group.pathname in parts]
         entered = any(

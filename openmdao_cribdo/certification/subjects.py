@@ -15,6 +15,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.auxiliary_comp import AuxiliaryComp
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.supply import Wiring
+from openmdao_cribdo.components.terms import Entry
 from openmdao_cribdo.measures.risk import Risk
 from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
 from openmdao_cribdo.sampling.evaluator import Evaluator
@@ -80,6 +81,16 @@ class Subject:
 
     def value(self, output: str) -> Array:
         return self.component.get_nonlinear_vectors()[1][output].real.ravel().copy()
+
+    def sampled_value(self) -> Array:
+        """The measure itself on the problem's own samples, whatever form the driver sees."""
+        component, name = self.component, self.risk.measure
+        if not isinstance(component, RiskComp):
+            return self.value(name)
+        exact = component._exact(component.get_nonlinear_vectors()[0])
+        entries = [Entry(g, g, level) for g, level in zip(exact, component._levels, strict=True)]
+        term = component._terms()[name]
+        return component._sign_of(name) * np.array([term(entry).value for entry in entries])
 
     def columns(self, samples: Array) -> Array:
         """Return the rows that the measure is taken of, from samples of the model's output."""

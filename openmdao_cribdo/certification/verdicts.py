@@ -32,7 +32,7 @@ class Judgement:
 
 def judge(subject: Subject, evidence: Evidence | None, error: float, seed: int) -> Judgement:
     """Judge a risk, with this probability of error for each entry. No evidence decides nothing."""
-    risk, sampled = subject.risk, subject.value(subject.risk.measure)
+    risk, sampled = subject.risk, subject.sampled_value()
     if evidence is None:
         low, high = (0.0, 1.0) if risk.is_probability else (-np.inf, np.inf)
         estimate, lower, upper = (np.full(len(sampled), end) for end in (np.nan, low, high))

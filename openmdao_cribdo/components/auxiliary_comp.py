@@ -59,13 +59,14 @@ class AuxiliaryComp(RiskComp):
             self.add_constraint("excess", upper=0.0)
 
     def _declare_partials(self) -> None:
+        super()._declare_partials()
         if not self._variables:
-            return super()._declare_partials()
+            return
         outputs, entries, shape = list(self._terms()), len(self._levels), self._shape
         self._check_sizes(entries)
         self.declare_partials(outputs, self._auxiliary, diagonal=True)
         if "slack" not in self._variables:
-            return super()._declare_partials()
+            return
         self.declare_partials(outputs, "slack", **self._pattern)
         rows, sign = np.arange(math.prod(shape)), self._risk.sign
         slack_of_row = rows // (len(rows) // (shape[0] * entries))
@@ -127,6 +128,8 @@ class AuxiliaryComp(RiskComp):
         if "slack" in self._variables:
             zero = np.zeros(self._shape[0])
             by_slack = [zero if term.by_slack is None else term.by_slack for term in terms]
+            if terms[0].by_samples is None:  # Certification uses this block, so it is declared.
+                found["samples"] = np.zeros(self._shape)
             found["slack"] = sign * self._risk.sign * np.column_stack(by_slack)
         return found
 

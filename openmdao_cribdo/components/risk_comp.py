@@ -209,7 +209,7 @@ class RiskComp(om.ExplicitComponent):
         for name in self._wiring.differentiated(self._terms()):
             gradient = self._derivatives(name, inputs, entries).get("samples")
             if gradient is not None:
-                mask |= gradient.any(axis=1)
+                mask |= gradient.reshape(len(mask), -1).any(axis=1)
         return mask
 
     def _starts_a_run(self) -> bool:

@@ -1,0 +1,167 @@
+"""One test for each thing that the package takes from OpenMDAO's private names."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import openmdao.api as om
+import pytest
+
+from openmdao_cribdo import _openmdao
+
+
+class Probe(om.ExplicitComponent):
+    """y = 2 x and z = u. It notes what ``look`` sees during each compute and linearisation."""
+
+    look = staticmethod(lambda component: None)
+
+    def setup(self):
+        self.seen = {"compute": [], "partials": []}
+        self.add_input("x", 1.0)
+        self.add_input("u", 1.0)
+        self.add_output("y")
+        self.add_output("z")
+        self.declare_partials("y", "x", val=2.0)
+
+    def compute(self, inputs, outputs):
+        self.seen["compute"].append(self.look(self))
+        outputs["y"], outputs["z"] = 2 * inputs["x"], inputs["u"]
+
+    def compute_partials(self, inputs, partials):
+        self.seen["partials"].append(self.look(self))
+
+
+@pytest.fixture
+def prob():
+    prob = om.Problem(driver=om.ScipyOptimizeDriver(disp=False))
+    prob.model.add_subsystem("c", Probe(), promotes=["*"])
+    prob.model.add_design_var("x", lower=0, upper=5, ref=4)
+    prob.model.add_objective("y")
+    prob.driver.add_recorder(om.SqliteRecorder("cases.sql"))
+    return prob.setup(mode="rev", force_alloc_complex=True)
+
+
+def test_every_function_is_tested_here():
+    here = Path(__file__).read_text()
+    for name in re.findall(r"^def ([a-z]\w+)", Path(_openmdao.__file__).read_text(), re.M):
+        assert f"_openmdao.{name}" in here
+
+
+def test_root_of(prob):
+    assert _openmdao.root_of(prob.model.c) is prob.model
+
+
+def test_driver_step(prob):
+    prob.model.c.look = _openmdao.driver_step
+    prob.run_model()
+    prob.run_driver()
+    name = "ScipyOptimize_SLSQP"
+    assert prob.model.c.seen["compute"][:3] == [None, (name, 0), (name, 1)]
+
+
+def test_total_derivative_seeds(prob):
+    prob.model.c.look = _openmdao.total_derivative_seeds
+    prob.run_model()
+    prob.compute_totals("y", "x")
+    prob.model.run_linearize()
+    assert prob.model.c.seen["partials"] == [({"c.y"}, {prob.model.get_source("x")}), None]
+
+
+def test_wiring_ignores_missing_partials(prob):
+    prob.final_setup()
+    assert {("c.u", "c"), ("c", "c.z")} <= set(_openmdao.wiring(prob.model).edges)
+
+
+def test_is_indexed():
+    prob = om.Problem()
+    prob.model.add_subsystem("a", om.IndepVarComp("v", [1.0, 2.0]))
+    prob.model.add_subsystem("c", Probe())
+    prob.model.connect("a.v", "c.x", src_indices=[1])
+    prob.setup().final_setup()
+    assert [_openmdao.is_indexed(prob.model, name) for name in ("c.x", "c.u")] == [True, False]
+
+
+def test_flat_source_and_overwrite_input(prob):
+    prob.model.c.look = lambda component: _openmdao.overwrite_input(component, "u", 7.0)
+    prob.final_setup()
+    _openmdao.flat_source(prob.model, "x")[:] = 3
+    prob.run_model()
+    assert [prob.get_val(name)[0] for name in "uzy"] == [7, 7, 6]
+
+
+def test_rescale_acts_on_values_and_derivatives(prob):
+    prob.run_model()
+    variables, objectives, constraints = _openmdao.driver_metadata(prob)
+    assert (list(objectives), constraints) == (["y"], {})
+    _openmdao.rescale(variables["x"], np.array([1.0]), np.array([10.0]))
+    assert prob.driver.get_design_var_values()["x"] == 20
+    assert prob.compute_totals(driver_scaling=True)["y", "x"] == pytest.approx(0.2)
+    assert isinstance(_openmdao.scalar_if_single(np.ones(1)), float)
+
+
+def test_forget_optimization(prob):
+    _openmdao.forget_optimization(prob.model)
+    prob.final_setup()
+    assert not prob.model.get_design_vars() and not prob.model.get_responses()
+
+
+def test_approximates_and_difference_step(prob):
+    assert not _openmdao.approximates(prob.model)
+    prob.model.approx_totals(step=1e-3)
+    assert _openmdao.approximates(prob.model)
+    assert _openmdao.difference_step(prob.model) == 1e-3
+
+
+def test_declared_partials(prob):
+    prob.final_setup()
+    assert [meta["val"].item() for meta in _openmdao.declared_partials(prob.model.c)] == [2]
+
+
+def test_unrecorded_and_run_as_driver_case(prob):
+    prob.final_setup()
+    (recorder,) = _openmdao.recorders(prob)
+    with _openmdao.unrecorded(prob.model):
+        _openmdao.run_as_driver_case(prob, None)
+    assert _openmdao.recorded_cases(recorder) == 0
+    _openmdao.run_as_driver_case(prob, "last")
+    (case,) = om.CaseReader(_openmdao.recorder_path(recorder)).list_cases(out_stream=None)
+    assert case.startswith("last_") and _openmdao.recorded_cases(recorder) == 1
+
+
+def test_keep_recorder_path(prob):
+    prob.final_setup()
+    (recorder,) = _openmdao.recorders(prob)
+    path = _openmdao.recorder_path(recorder)
+    _openmdao.keep_recorder_path(recorder)
+    prob.add_recorder(recorder)
+    prob.setup().final_setup()
+    assert _openmdao.recorder_path(recorder) == path
+
+
+def test_setup_state(prob):
+    assert not _openmdao.is_set_up(om.Problem())
+    assert _openmdao.is_set_up(prob) and not _openmdao.is_finally_set_up(prob)
+    prob.final_setup()
+    assert _openmdao.is_finally_set_up(prob)
+    arguments = {"mode": "rev", "force_alloc_complex": True, "derivatives": True}
+    assert _openmdao.setup_arguments(prob) == arguments
+
+
+def test_set_design_and_scipy_optimum(prob):
+    assert _openmdao.scipy_optimum(prob) is None
+    prob.run_driver()
+    assert _openmdao.scipy_optimum(prob) == pytest.approx([0])
+    for scaled, right in ((True, 2), (False, 0.5)):
+        _openmdao.set_design(prob, np.array([0.5]), scaled)
+        assert prob.get_val("x") == right
+
+
+def test_release():
+    solver = om.NewtonSolver(solve_subsystems=False, iprint=-1)
+    solver.linear_solver = om.DirectSolver()
+    for _ in range(2):
+        prob = om.Problem()
+        prob.model.add_subsystem("c", om.ExecComp("y = 2 * x"))
+        prob.model.nonlinear_solver = _openmdao.release(solver)
+        prob.setup().run_model()
+        assert prob.get_val("c.y") == pytest.approx(2)
