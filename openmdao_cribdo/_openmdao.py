@@ -52,6 +52,11 @@ def wiring(root: om.Group) -> nx.DiGraph:
     return root._get_dataflow_graph()
 
 
+def derivative_wiring(root: om.Group) -> nx.DiGraph:
+    """Return the same graph with no path from an input to an output that has no partial by it."""
+    return root._dataflow_graph
+
+
 def is_indexed(root: om.Group, absolute_input: str) -> bool:
     """Whether an input takes its value through ``src_indices``."""
     return bool(root.get_conn_graph().nodes["i", absolute_input]["attrs"].src_inds_list)

@@ -70,6 +70,8 @@ def test_total_derivative_seeds(prob):
 def test_wiring_ignores_missing_partials(prob):
     prob.final_setup()
     assert {("c.u", "c"), ("c", "c.z")} <= set(_openmdao.wiring(prob.model).edges)
+    assert list(_openmdao.derivative_wiring(prob.model).successors("c.u")) == []
+    assert list(_openmdao.derivative_wiring(prob.model).successors("c.x")) == ["c.y"]
 
 
 def test_is_indexed():

@@ -14,7 +14,7 @@ import openmdao.api as om
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.certification import importance
 from openmdao_cribdo.certification.certificate import Certificate
-from openmdao_cribdo.certification.evidence import default_count, gather
+from openmdao_cribdo.certification.evidence import IMPORTANCE, default_count, gather
 from openmdao_cribdo.certification.feasibility import violations
 from openmdao_cribdo.certification.optimality import bound_optimum
 from openmdao_cribdo.certification.subjects import (
@@ -178,7 +178,7 @@ def assemble(
         objective=objective,
         feasible=not broken,
         conservative=bool(tails) and tails <= {"superquantile", "bpof"},
-        notes=notes,
+        notes=list(dict.fromkeys(notes)),
     )
     if not convex:
         return certificate
@@ -188,7 +188,7 @@ def assemble(
         convex=best.lower_bound is not None,
         lower_bound=best.lower_bound,
         gap=best.gap,
-        notes=notes + [best.note] * bool(best.note),  # type: ignore[list-item]
+        notes=certificate.notes + ([best.note] if best.note else []),
     )
 
 
@@ -207,6 +207,19 @@ def _notes_on(name: str, judgement: Judgement) -> list[str]:
             "nothing is certified. Use more samples, fewer random inputs, or plain sampling."
         )
         warnings.warn(notes[-1], RiskWarning, stacklevel=4)
+    collectors = judgement.evidence.collectors if judgement.evidence else []
+    if record.measure not in ("pof", "quantile") and any(c.lowest == c.highest for c in collectors):
+        notes.append(
+            f"An output of {name!r} has one value in all {record.num_samples:,} samples. "
+            + (
+                "They cannot show how large a rarer value would be. Limit the quantity before it "
+                "is clipped, leave a constant entry out, or use a PoF."
+                if record.verdict == "inconclusive"
+                else "It is taken as deterministic where its partials say so."
+            )
+        )
+    if record.method == IMPORTANCE and record.verdict == "holds":
+        notes.append("Importance sampling holds only if its search has found every way to fail.")
     if record.in_sample:
         notes.append(
             f"{name!r} has no distribution to draw from, so its interval is a bootstrap of its own "

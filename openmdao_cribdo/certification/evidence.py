@@ -57,7 +57,8 @@ def gather(
     importance: Callable[[Any], bool],
 ) -> dict[str, Evidence]:
     """Return the evidence on each subject. The model has been run, and is being inspected."""
-    found, by_source, through_model = {}, {}, []  # type: ignore[var-annotated]
+    found, through_model = {}, []
+    by_source: dict[Any, list[Subject]] = {}
     for subject in subjects:
         if not subject.can_draw:
             found[subject.name] = _from_data(subject)
@@ -66,9 +67,7 @@ def gather(
         else:
             by_source.setdefault(subject.sources[0], []).append(subject)
     for source, own in by_source.items():
-        if not importance(source) and _was_altered(source):
-            through_model += own
-            continue
+        _check_same_model(source)
         proposal = proposal_for(source, own, rng, reach_limits=True) if importance(source) else None
         found |= _from_source(source, own, count_for(own), rng, proposal)
     if through_model:
@@ -104,7 +103,7 @@ def _from_source(
 ) -> dict[str, Evidence]:
     uncertainty, evaluator, design = uncertainty_of(source), source._evaluator, source._design()
     assert uncertainty is not None
-    outputs = list(dict.fromkeys(str(subject.output) for subject in subjects))
+    outputs = list(source._names)  # A sample fails if any of them does, as in the problem.
     width = dimension(uncertainty) + sum(evaluator.plan.interface.outputs[y].size for y in outputs)
     collectors = {subject.name: _collectors(subject) for subject in subjects}
     failed = 0
@@ -124,17 +123,22 @@ def _from_source(
     return {name: Evidence(entries, method, failed) for name, entries in collectors.items()}
 
 
-def _was_altered(source: Any) -> bool:
-    """Whether a model that is a subsystem now differs from a newly made one."""
+def _check_same_model(source: Any) -> None:
+    """Fresh samples go to a new copy of the model. Make sure that a subsystem is like it."""
     if not isinstance(source, SamplingGroup) or not source._ready().as_subsystem:
-        return False
+        return
     samples, outputs = source.options["samples"], source._sampled.get_nonlinear_vectors()[1]
     first = SampleSet({name: samples[name][:2] for name in samples}, units=samples.units)
     again = source._ready().outputs_for(source._design(), first, source._names)
-    return not all(
+    if not all(
         np.allclose(again[name], outputs[own][:2], rtol=0, atol=_resolution(outputs[own]))
         for name, own in source._names.items()
-    )
+    ):
+        raise RuntimeError(
+            f"{source.msginfo}: a new copy of its model gives other values than the one in the "
+            "problem. Make every change to the model in the function that builds it, and make "
+            "sure that each point's result does not depend on the other points."
+        )
 
 
 def _resolution(values: Any) -> float:
@@ -172,4 +176,5 @@ def _through_model(
     finally:
         for group in groups:
             use(group, group.options["samples"])
+    prob.model.run_solve_nonlinear()  # Components may keep what their last run computed.
     return {name: Evidence(entries, FRESH) for name, entries in collectors.items()}

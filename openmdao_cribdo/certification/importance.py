@@ -51,14 +51,17 @@ def proposal_for(
         return None
 
     def evaluate(points: Array) -> Array:
-        outputs = {str(subject.output) for subject in tails}
-        found = source._evaluator.outputs_for(design, from_normal(uncertainty, points), outputs)
-        return np.vstack([subject.columns(found[subject.output]) for subject in tails])
+        samples = from_normal(uncertainty, points)
+        found = source._evaluator.outputs_for(design, samples, source._names)
+        return np.vstack([s.columns(found[s.output], each_entry=True) for s in tails])
 
+    # Each entry of a series system is a way to fail. Their maximum would hide a steep one
+    # behind a gentle one until far into the tail, so each is followed by itself.
+    outputs = source._evaluator.plan.interface.outputs
     targets = [
         Target(s.p, level if s.risk.is_probability and (reach_limits or not s.p) else None)
         for s in tails
-        for level in s.levels
+        for level in s.levels * (outputs[s.output].size if s.risk.system else 1)
     ]
     return adapt(evaluate, dimension(uncertainty), targets, rng, start)
 

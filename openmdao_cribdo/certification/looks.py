@@ -14,6 +14,7 @@ import numpy as np
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.certify import error_per_entry, look
 from openmdao_cribdo.certification.evidence import MOST_BY_DEFAULT, default_count
+from openmdao_cribdo.certification.feasibility import violations
 from openmdao_cribdo.certification.importance import is_importance_sampled
 from openmdao_cribdo.certification.study import OutOfRuns, Study
 from openmdao_cribdo.certification.subjects import Subject
@@ -50,8 +51,7 @@ class Looks:
     def run(self, solve: Callable[[], bool]) -> str:
         """Return the status, with the model at the design that ``judgements`` are about."""
         study = self._study
-        passes = [4096 if self._importance else len(s) + 1 for s in study.samples().values()]
-        study.reserve = sum(passes)
+        study.reserve = study.one_pass()
         if study.reserve > study.budget:
             raise ValueError(
                 f"max_model_runs is {study.budget:,}, but one pass over the samples takes "
@@ -160,9 +160,9 @@ class Looks:
         study = self._study
         if self._judged_at is not None:
             study.go_to(self._judged_at)
-            study.broken = []
         study.reserve = -math.inf  # This is the pass that the reserve was for.
         study.evaluate()
         study.record()
+        study.broken = [text for _, text in violations(study.prob).values()]
         if not self.judgements:
             self.judgements = {s.name: judge(s, None, 0.0, 0) for s in study.subjects}

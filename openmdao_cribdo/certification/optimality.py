@@ -38,14 +38,20 @@ class _Refused(Exception):
 def bound_optimum(prob: om.Problem, subjects: list[Subject]) -> Optimality:
     """Bound the optimum on the problem's own samples, and leave the problem as it was."""
     with inspecting(prob):
+        design = prob.driver.get_design_var_values(driver_scaling=False)
+        start = np.concatenate([np.empty(0), *map(np.ravel, design.values())])
         try:
-            return _SampledProblem(prob, subjects).optimality()
+            found = _SampledProblem(prob, subjects).optimality()
         except (_Refused, om.AnalysisError) as reason:
-            return Optimality(note=f"No lower bound: {str(reason).splitlines()[0]}")
+            found = Optimality(note=f"No lower bound: {str(reason).splitlines()[0]}")
         finally:
             for subject in subjects:
                 if subject.risk.measure == "bpof":
                     subject.component._convex_at = None
+        if design:  # Components may keep what their last run computed.
+            _openmdao.set_design(prob, start, scaled=False)
+            prob.model.run_solve_nonlinear()
+    return found
 
 
 class _SampledProblem:
@@ -55,12 +61,20 @@ class _SampledProblem:
         self.prob = prob
         variables, objectives, constraints = _openmdao.driver_metadata(prob)
         _check_measures(subjects)
-        if len(objectives) != 1:
-            raise _Refused("the problem needs exactly one objective.")
+        if len(objectives) != 1 or not variables:
+            raise _Refused("the problem needs design variables and exactly one objective.")
         ((self.objective, meta),) = objectives.items()
         self.direction = float(np.sign(meta["total_scaler"] or 1.0))
         buffered = {s.measure_output: s for s in subjects if s.risk.measure == "bpof"}
         self.buffered = buffered.get(meta["source"])
+
+        direct = [m["source"] for m in (meta, *constraints.values()) if m["source"] in buffered]
+        for source in direct:  # Such an output is replaced by its convex form, for all its users.
+            wiring = Wiring(buffered[source].component)
+            if direct.count(source) > 1 or wiring.responses() & wiring.downstream(source) - {
+                source
+            }:
+                raise _Refused(f"{source!r} is used in more than one objective or constraint.")
 
         hidden = own_variables(prob)
         self.variables = {n: m for n, m in variables.items() if m["source"] not in hidden}

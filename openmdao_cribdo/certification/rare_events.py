@@ -39,12 +39,12 @@ class RareEvents:
     def solve(self) -> bool:
         """Do what ``study.solve`` does, on samples that suit the design that it ends at."""
         study, feasible = self._study, False
-        if not self._has_solved:
-            self._find_design()
         for _ in range(_MOST_ROUNDS):
             rough = not self._has_solved
-            if not self._is_settled:
-                self._adapt(_ROUGH if rough else _FINE)
+            if rough:
+                self._begin()
+            elif not self._is_settled:
+                self._adapt(_FINE)
             feasible, self._has_solved = self._solve(study), True
             self._is_settled = not rough and self._still_fits()
             if self._is_settled:
@@ -58,15 +58,18 @@ class RareEvents:
         groups = groups_of(self._study.prob)
         return [g for g in groups if any(map(_has_tail, self._study.subjects_in(g)))]
 
-    def _find_design(self) -> None:
-        """Run the model on two samples, so that each group learns the inputs that it gets."""
-        groups = self._tail_groups()
+    def _begin(self) -> None:
+        """Make the first adaptation, after a run on two samples that gives each group its inputs."""
+        given = {group.pathname: group.options["samples"] for group in self._tail_groups()}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*rests on only", RiskWarning)
-            self._study.use(
-                {g.pathname: subset(g.options["samples"], np.array([0, -1])) for g in groups}
-            )
-            self._study.evaluate()
+            try:
+                self._study.use({path: subset(s, np.array([0, -1])) for path, s in given.items()})
+                self._study.evaluate()
+                self._adapt(_ROUGH)
+            except BaseException:
+                self._study.use(given)
+                raise
 
     def _adapt(self, count: int) -> None:
         study, samples = self._study, {}

@@ -11,19 +11,36 @@ import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.certification.subjects import groups_of, own_variables
+from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
 from openmdao_cribdo.sampling.sampling_group import handing_over
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
+
+_SETTINGS = (
+    "lower",
+    "upper",
+    "equals",
+    "ref",
+    "ref0",
+    "scaler",
+    "adder",
+    "total_scaler",
+    "total_adder",
+)
 
 
 def resample(prob: om.Problem, samples: Mapping[str, SampleSet]) -> None:
     """Set up again with these samples, by group path, and keep what the user has set since.
 
-    That is every value, and the solvers and plain options of systems that a ``setup`` makes anew.
+    That is every value, the driver's bounds and scaling, and the solvers and plain options of
+    systems that a ``setup`` makes anew.
     """
     groups = groups_of(prob)
     inside = tuple(group._sampled.pathname + "." for group in groups)
-    values = _values(prob, inside)
+    for group in groups:
+        if group._ready().as_subsystem:
+            group._sampled.check_unaltered()
+    values, settings = _values(prob, inside), _users_settings(prob)
     systems = {
         s.pathname: s for s in prob.model.system_iter() if not (s.pathname + ".").startswith(inside)
     }
@@ -41,6 +58,8 @@ def resample(prob: om.Problem, samples: Mapping[str, SampleSet]) -> None:
         if systems.get(system.pathname, system) is not system:
             _carry_over(systems[system.pathname], system)
     prob.final_setup()
+    for key, meta in _users_settings(prob).items():
+        meta.update({name: settings[key][name] for name in _SETTINGS if name in settings[key]})
     for name, value in values.items():
         if not isinstance(value, np.ndarray) or np.shape(prob.get_val(name)) == value.shape:
             prob.set_val(name, value)
@@ -59,6 +78,21 @@ def _keeping_reports(prob: om.Problem) -> Iterator[None]:
     finally:
         shutil.copytree(aside, folder, dirs_exist_ok=True)
         shutil.rmtree(aside)
+
+
+def _users_settings(prob: om.Problem) -> dict[tuple[int, str], dict[str, Any]]:
+    """Return the live settings of the design variables and responses that are no risk's own."""
+    own = own_variables(prob) | {
+        meta["source"]
+        for component in prob.model.system_iter(typ=RiskComp)
+        for meta in component.get_responses(get_sizes=False).values()
+    }
+    return {
+        (kind, name): meta
+        for kind, metas in enumerate(_openmdao.driver_metadata(prob))
+        for name, meta in metas.items()
+        if meta["source"] not in own
+    }
 
 
 def _values(prob: om.Problem, inside: tuple[str, ...]) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from openmdao_cribdo.certification.subjects import (
     subjects_of,
 )
 from openmdao_cribdo.errors import RiskWarning
-from openmdao_cribdo.uncertainty.sample_set import SampleSet
+from openmdao_cribdo.uncertainty.sample_set import SampleSet, whole
 
 _MOST_ATTEMPTS = 4
 
@@ -59,6 +59,10 @@ class Study:
     def samples(self) -> dict[str, SampleSet]:
         return {group.pathname: group.options["samples"] for group in groups_of(self.prob)}
 
+    def one_pass(self) -> int:
+        """The runs that it takes to evaluate the samples, or the sets that they are parts of."""
+        return sum(len(whole(samples)) + 1 for samples in self.samples().values())
+
     def subjects_in(self, group: Any) -> list[Subject]:
         return [subject for subject in self.subjects if group in subject.sources]
 
@@ -89,6 +93,7 @@ class Study:
         if any(current[path] is not new for path, new in samples.items()):
             resample(self.prob, samples)
             self.subjects = subjects_of(self.prob)
+            self.reserve = self.reserve and self.one_pass()
 
     def evaluate(self) -> None:
         """Run the model at the current design, for no recorder."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import openmdao.api as om
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.auxiliary_comp import AuxiliaryComp
+from openmdao_cribdo.components.options import check_failures
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.components.terms import Entry
@@ -77,7 +78,17 @@ class Subject:
     @property
     def can_draw(self) -> bool:
         """Whether there are distributions behind all of its samples."""
-        return bool(self.sources) and all(map(uncertainty_of, self.sources))
+        options = self.component.options
+        reweighted = "weights" in options and options["weights"] is not None
+        return bool(self.sources) and all(map(uncertainty_of, self.sources)) and not reweighted
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether the model's own partials say that no uncertain input affects the output."""
+        if self.output is None:
+            return False
+        plan = self.sources[0]._evaluator.plan
+        return not any(plan.interface.may_vary(self.output, name) for name in plan.sampled)
 
     def value(self, output: str) -> Array:
         return self.component.get_nonlinear_vectors()[1][output].real.ravel().copy()
@@ -92,7 +103,7 @@ class Subject:
         term = component._terms()[name]
         return component._sign_of(name) * np.array([term(entry).value for entry in entries])
 
-    def columns(self, samples: Array) -> Array:
+    def columns(self, samples: Array, each_entry: bool = False) -> Array:
         """Return the rows that the measure is taken of, from samples of the model's output."""
         source = self.sources[0]
         units = source._evaluator.plan.interface.outputs[self.output].units
@@ -101,7 +112,7 @@ class Subject:
             samples = np.where(failed, source._failure_values[str(self.output)], samples)
         if self.risk.units and units:
             samples = om.convert_units(samples, units, self.risk.units)
-        return self.risk.columns(samples)
+        return (replace(self.risk, system=None) if each_entry else self.risk).columns(samples)
 
     def current_columns(self) -> Array:
         """Return the same rows from the samples that the component has now."""
@@ -125,6 +136,7 @@ def evaluators_of(prob: om.Problem) -> list[Evaluator]:
 
 
 def subjects_of(prob: om.Problem) -> list[Subject]:
+    prob.model.get_responses(get_sizes=False, use_prom_ivc=True)  # The systems check themselves.
     found = [_subject(prob, c) for c in prob.model.system_iter(typ=(RiskComp, AdaptivePoFComp))]
     if not found:
         raise ValueError(
@@ -159,6 +171,9 @@ def _subject(prob: om.Problem, component: Any) -> Subject:
     if risk.is_probability:  # No probability is below zero, whatever its interval says.
         bounds["lower"][bounds["lower"] <= 0] = -np.inf
     low, high = bounds.values()
+    if constraint is not None and not risk.is_probability:
+        limits = (high if risk.sign > 0 else low)[np.isfinite(high if risk.sign > 0 else low)]
+        check_failures(component.msginfo, replace(risk, limit=limits.tolist()), component._link[2])
     return Subject(component, risk, shape, low, high, constraint, sources, output)
 
 

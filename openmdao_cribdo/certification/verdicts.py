@@ -42,6 +42,14 @@ def judge(subject: Subject, evidence: Evidence | None, error: float, seed: int) 
         estimate, lower, upper = intervals_of(risk.measure, evidence, error, seed)
         if not risk.is_probability and risk.sign < 0:
             estimate, lower, upper = -estimate, -upper, -lower
+        constant = np.array([c.lowest == c.highest for c in collectors])
+        if subject.is_deterministic and not risk.is_probability:
+            # A deterministic value is exact, and meets its limit to an optimizer's tolerance.
+            inside = np.clip(estimate, subject.low, subject.high)
+            exact = np.where(np.abs(estimate - inside) <= 1e-6 * np.abs(inside), inside, estimate)
+            estimate, lower, upper = (
+                np.where(constant, exact, v) for v in (estimate, lower, upper)
+            )
     tails = [_tail(subject, c, e) for c, e in zip(collectors, estimate, strict=False)]
     effective = min((size for size, _ in tails), default=None) if risk.measure != "mean" else None
     degenerate = (

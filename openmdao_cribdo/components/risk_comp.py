@@ -14,7 +14,7 @@ import openmdao.api as om
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components import options as risk_options
-from openmdao_cribdo.components.supply import SampleSource, Supply, Wiring
+from openmdao_cribdo.components.supply import SampleSource, Supply, Wiring, check_independent
 from openmdao_cribdo.components.terms import Entry, Term
 from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.measures.empirical import Empirical
@@ -93,7 +93,9 @@ class RiskComp(om.ExplicitComponent):
         self.declare_partials(list(self._terms()), "samples", **self._pattern)
 
     def get_responses(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """Return the component's constraints, after checking that none hides one of the user's."""
+        """Return the component's constraints. Each run asks for them, so they are checked here."""
+        if risk_options.definition(self, self._measure, self._given_units) != self._risk:
+            raise RuntimeError(f"{self.msginfo}: an option has changed. Call setup() again.")
         responses = super().get_responses(*args, **kwargs)
         for meta in responses.values():
             if self._wiring.declared_above("get_responses", meta["source"]):
@@ -140,6 +142,7 @@ class RiskComp(om.ExplicitComponent):
         """The sample sources upstream, the output if it arrives untouched, and its supply."""
         sources, output = self._wiring.sources_of(f"{self.pathname}.samples")
         supply = Supply() if output is None else sources[0]._supply(output)
+        check_independent(self.msginfo, sources)
         weights = self.options["weights"]
         if weights is not None:
             mass = normalised(as_weights(f"{self.msginfo}: weights", weights, self._shape[0]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import networkx as nx
@@ -10,6 +11,7 @@ import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.uncertainty.sample_set import Origin
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Supply:
     population: int | None = None
     may_fail: bool = False
     failure_value: float | None = None
+    origin: Origin | None = None
 
 
 class SampleSource:
@@ -34,6 +37,18 @@ class SampleSource:
     def _supply(self, output: str) -> Supply:
         """Describe the samples of one of the model's outputs."""
         raise NotImplementedError
+
+
+def check_independent(where: str, sources: list[SampleSource]) -> None:
+    """Refuse rows that pair two separate draws which are not independent of each other."""
+    origins = {source._supply("").origin for source in sources}
+    for one, other in combinations(filter(None, origins), 2):
+        if one.seed == other.seed or one.method == other.method == "sobol":
+            raise ValueError(
+                f"{where}: its samples combine two sample sets, and rows of two Sobol sets, or of "
+                "sets with one seed, are strongly dependent. Draw all the inputs from one "
+                "Uncertainty, or use method='random' with different seeds."
+            )
 
 
 class Wiring:

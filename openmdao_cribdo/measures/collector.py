@@ -17,7 +17,7 @@ class Collector:
 
     def __init__(self, p: float | None, threshold: float | None, room: int = 2**22) -> None:
         self.p, self.threshold, self._room = p, threshold, room
-        self.count = 0
+        self.count, self.lowest, self.highest = 0, np.inf, -np.inf
         self._values: list[Array] = []
         self._ratios: list[Array] = []
         self._held, self._floor = 0, -np.inf
@@ -30,6 +30,7 @@ class Collector:
         else:
             self._sums[:] = np.nan
         self.count += len(values)
+        self.lowest, self.highest = min(self.lowest, values.min()), max(self.highest, values.max())
         self._values.append(values[values >= self._floor])
         self._held += len(self._values[-1])
         if ratios is not None:

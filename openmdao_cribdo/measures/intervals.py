@@ -17,7 +17,8 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.collector import Collector
 from openmdao_cribdo.measures.empirical import Empirical
 
-# An upper bound on an excess rests on at least this many samples.
+# An upper bound on an excess rests on at least this many samples above its level. Ties do not
+# count: any number of zeros says nothing of how large a rare positive value is.
 FEWEST = 20
 
 
@@ -57,7 +58,7 @@ def quantile(g: Empirical, p: float, error: float) -> Interval:
     if g.mass is None:
         ranks = stats.binom.ppf([error / 2, 1 - error / 2], g.population, p)
         high, low = int(ranks[0]) - 1, int(ranks[1])
-        values = g.top(low + 1)[0]
+        values = g.top(low + 1)[0]  # Any that a collector has dropped tie with the last.
     else:
         values, mass = g.top(len(g.values))
         largest = np.maximum.accumulate(mass)
@@ -69,7 +70,7 @@ def quantile(g: Empirical, p: float, error: float) -> Interval:
     return Interval(
         estimate,
         min(float(values[low]), estimate) if low < len(values) else -np.inf,
-        max(float(values[high]), estimate) if high >= 0 else np.inf,
+        max(float(values[min(high, len(values) - 1)]), estimate) if high >= 0 else np.inf,
     )
 
 
@@ -82,13 +83,10 @@ def superquantile(g: Empirical, p: float, error: float) -> Interval:
     if p == 0 or not np.isfinite(estimate):
         return Interval(estimate, quantile(g, p, error).lower, np.inf)
     lower = level + _excess_bounds(g, level, error)[0] / p
-    top = g.top(FEWEST + 1)[0]
-    if level <= top[-1] and len(top) > FEWEST:
+    if np.count_nonzero(g.values > level) >= FEWEST:
         upper = level + _excess_bounds(g, level, error)[1] / p
     else:
         lower, upper = min(lower, quantile(g, p, error).lower), np.inf
-    if np.count_nonzero(g.values > level) < FEWEST:  # Ties at the quantile: allow for the next.
-        upper = max(upper, quantile(g, p, error).upper)
     return Interval(estimate, min(lower, estimate), max(upper, estimate))
 
 
@@ -98,12 +96,13 @@ def bpof(g: Empirical, threshold: float, error: float) -> Interval:
     Any lam gives an upper bound, so the upper end takes one that has enough samples above it.
     """
     estimate, start = g.bpof(threshold), g.buffer_start(threshold)
-    plain, top = pof(g, threshold, error), g.top(FEWEST + 1)[0]
+    plain, top = pof(g, threshold, error), g.top(FEWEST)[0]
     lower, upper = plain.lower, 1.0
     if top[0] < np.inf and start < threshold and estimate > 0:
         lower = max(lower, _excess_bounds(g, start, error)[0] / (threshold - start))
-    start = min(start, float(top[-1]))
-    if top[0] < np.inf and start < threshold and len(top) > FEWEST:
+    below = g.values[g.values < top[-1]]
+    start = min(start, float(below.max(initial=-np.inf)))
+    if top[0] < np.inf and -np.inf < start < threshold:
         # With no failure seen, the tail could hide a probability as large as the PoF's bound.
         upper = max(_excess_bounds(g, start, error)[1] / (threshold - start), plain.upper)
         upper = max(upper, math.e * plain.upper) if plain.estimate == 0 else upper
@@ -121,7 +120,7 @@ def tail_size(g: Empirical, p: float) -> float:
 def _mean(collected: Collector, error: float) -> Interval:
     """The normal interval, with each end moved by one more sample like the furthest on its side."""
     estimate, variance, down, up = collected.mean()
-    if collected.count < FEWEST:
+    if collected.count < FEWEST or collected.lowest == collected.highest:
         return Interval(estimate, -np.inf, np.inf)
     z = stats.t.isf(error / 2, collected.count - 1)
     return Interval(

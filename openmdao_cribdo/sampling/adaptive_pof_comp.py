@@ -50,6 +50,7 @@ class AdaptivePoFComp(om.ExplicitComponent):
         units = self._evaluator.plan.output("output", options["output"]).units
         threshold = float(as_levels(f"{self.msginfo}: threshold", options["threshold"], ())[0])
         self._risk = Risk("pof", None, threshold, None, options["tail"], "series", units)
+        self._names = [options["output"]]
         self._last: tuple[dict[str, Array], tuple[int, int]] | None = None
         add_exposed_inputs(self, self._evaluator.plan)
         self.add_output("pof", tags=[self._risk.tag()])

@@ -90,6 +90,12 @@ class Interface:
         """Whether data flows from an input to an output."""
         return bool(self._between(output, name))
 
+    def may_vary(self, output: str, name: str) -> bool:
+        """Whether the declared partials leave it open that an output varies with an input."""
+        graph = _openmdao.derivative_wiring(self.probe.problem.model)
+        reached = nx.has_path(graph, self._sources[name], self._sources[output])
+        return reached or bool(self.without_derivatives(output, name))
+
     def without_derivatives(self, output: str, name: str) -> list[str]:
         """Return the components between an input and an output that give no derivatives."""
         return sorted(self._between(output, name) & self._blind)

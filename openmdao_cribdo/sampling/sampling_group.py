@@ -22,7 +22,7 @@ from openmdao_cribdo.sampling.evaluator import Evaluator, declare_model_options
 from openmdao_cribdo.sampling.model_comp import ModelComp, read_design
 from openmdao_cribdo.sampling.plan import local_name
 from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsystem
-from openmdao_cribdo.uncertainty.sample_set import SampleSet, population, probabilities
+from openmdao_cribdo.uncertainty.sample_set import SampleSet, origin, population, probabilities
 from openmdao_cribdo.uncertainty.uncertainty import means
 
 _handover: ContextVar[Mapping[str, tuple[Evaluator, SampleSet]]] = ContextVar(
@@ -119,7 +119,7 @@ class SamplingGroup(om.Group, SampleSource):
         else:
             self._evaluator = Evaluator(self, self.options["samples"])
         evaluator, samples = self._evaluator, self.options["samples"]
-        self._warned = False
+        self._warned, self._set_up_with = False, self._choices()
         plan, stem = evaluator.plan, self.name or "sampling"
         for name, (_, of) in self._risks.items():
             plan.output(f"risk {name!r}", of)
@@ -202,10 +202,18 @@ class SamplingGroup(om.Group, SampleSource):
 
     def get_responses(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Return the group's responses. The connections are known by now, so check them too."""
+        if self._choices() != self._set_up_with:
+            raise RuntimeError(
+                f"{self.msginfo}: its options or risks have changed. Call setup() again."
+            )
         if not self._warned and self.options["samples"].weights is not None:
             self._warned = True
             self._warn_of_unweighted_use()
         return super().get_responses(*args, **kwargs)
+
+    def _choices(self) -> list[Any]:
+        names = ("model", "samples", "outputs", "nominal", "nominal_at", "perturb", "on_failure")
+        return [*(id(self.options[name]) for name in (*names, "failure_value")), *self._risks]
 
     def _warn_of_unweighted_use(self) -> None:
         wiring = Wiring(self)
@@ -231,8 +239,8 @@ class SamplingGroup(om.Group, SampleSource):
 
     def _supply(self, output: str) -> Supply:
         samples, may_fail = self.options["samples"], self._ready().keep_going
-        failure_value = self._failure_values.get(output)
-        return Supply(probabilities(samples), population(samples), may_fail, failure_value)
+        value, drawn = self._failure_values.get(output), origin(samples)
+        return Supply(probabilities(samples), population(samples), may_fail, value, drawn)
 
     def _design(self) -> dict[str, Array]:
         """Return the exposed inputs as the last run had them, flat and in the model's units."""

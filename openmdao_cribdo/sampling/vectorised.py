@@ -78,9 +78,34 @@ class VectorisedGroup(om.Group):
         # A driver must not run a part of this group before or after its loop: see _Guarded.
         for component in self.system_iter(typ=Component):
             component.options["always_opt"] = True
+        self._built_with = self._plain_options()
+
+    def _plain_options(self) -> dict[str, Any]:
+        return {
+            f"option {name!r} of {system.pathname!r}": value
+            for system in self.model.system_iter(include_self=True)
+            for name, value in system.options.items()
+            if isinstance(value, bool | int | float | str)
+        }
+
+    def check_unaltered(self) -> None:
+        """Refuse a change to this copy of the model alone: nominal and fresh runs use others."""
+        plan, now = self._evaluator.plan, self._plain_options()
+        changed = [name for name, value in self._built_with.items() if now.get(name) != value]
+        for name in plan.interface.inputs.keys() - plan.exposed.keys() - plan.sampled.keys():
+            variable, source = plan.interface.inputs[name], self.model.get_source(name)
+            given = _openmdao.flat_source(_openmdao.root_of(self), source)
+            if not variable.own and np.any(given[: variable.size] != np.ravel(variable.default)):
+                changed.append(f"input {name!r}")
+        if changed:
+            raise RuntimeError(
+                f"{self._evaluator.where}: the model's {changed[0]} was changed after the model "
+                "was built. Set it in the function that builds the model, or list it in inputs."
+            )
 
     def _solve(self, run: Callable[[], None]) -> None:
         """Run a new design from the same guess as ever, and name a sample that fails."""
+        self.check_unaltered()
         vectors = [vector.asarray() for vector in self.get_nonlinear_vectors()[:2]]
         if self._last and all(map(np.array_equal, vectors, self._last)):
             return

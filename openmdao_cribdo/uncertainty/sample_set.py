@@ -71,6 +71,7 @@ class SampleSet:
         # Set when the weights are probabilities that must not be rescaled: likelihood ratios
         # over the number of draws, or a part of a larger set. It is that number of draws.
         self._population: int | None = None
+        self._whole: SampleSet | None = None  # The set that this is a part of.
 
     @classmethod
     def read(
@@ -193,9 +194,15 @@ def with_provenance(
     return samples
 
 
+def whole(samples: SampleSet) -> SampleSet:
+    """Return the set that these samples were taken from, or else themselves."""
+    return samples if samples._whole is None else samples._whole
+
+
 def subset(samples: SampleSet, index: Array) -> SampleSet:
     """Return some of the samples, each with the probability that it has in the whole set."""
     mass = probabilities(samples)
     weights = np.full(len(index), 1 / len(samples)) if mass is None else mass[index]
     part = SampleSet({name: samples[name][index] for name in samples}, weights, samples.units)
+    part._whole = whole(samples)
     return with_provenance(part, samples._origin, samples._population or len(samples))

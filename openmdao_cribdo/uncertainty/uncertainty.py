@@ -16,6 +16,7 @@ from openmdao_cribdo.uncertainty.sample_set import (
     checked_units,
     origin,
     probabilities,
+    whole,
     with_provenance,
 )
 
@@ -94,5 +95,6 @@ def means(samples: SampleSet) -> dict[str, Array]:
     drawn = origin(samples)
     if drawn is not None:
         return {marginal.name: marginal.mean() for marginal in drawn.uncertainty._marginals}
+    samples = whole(samples)
     mass = probabilities(samples)
     return {name: np.average(samples[name], axis=0, weights=mass) for name in samples}

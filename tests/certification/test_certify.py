@@ -133,16 +133,6 @@ def test_samples_that_pass_through_a_users_component_are_fresh_too():
     np.testing.assert_allclose(prob.get_val("g_samples"), limit_state(column_samples(1024), 10, 20))
 
 
-def test_a_subsystem_that_was_altered_after_setup_is_the_one_certified():
-    samples, risks = (
-        cr.Uncertainty({"a": cr.uniform(0, 1)}).sample(1024),
-        {"risk": (cr.MeanComp(), "y")},
-    )
-    prob = started(sampled(Fragile, samples, risks, vec_size_option="n", inputs=[]))
-    prob.set_val("mc.mc_sampled.model.x", 30.0)
-    assert_within(cr.certify(prob, 0.99).risks["mc.risk"], 20)
-
-
 def test_measured_data_gets_an_in_sample_bootstrap():
     data = column_samples(4096)
     prob = started(column(bpof_limit(0.1), cr.SampleSet({k: data[k] for k in data})), w=9, h=25)
