@@ -18,7 +18,7 @@ for kind, area in ((cr.BPoFComp, 316.30), (cr.PoFComp, 307.14)):
         found = [cr.optimize(prob.setup(), importance_sampling=True) for prob in problems]
         errors = np.abs([c.objective / area - 1 for c in found])
         runs = np.array([c.model_runs for c in found])
-        what = f"{kind.__name__} {optimizer}: worst area error {errors.max():.2%}, most runs {runs.max():,}"
+        what = f"{kind.__name__} {optimizer}: at worst {errors.max():.2%}, {runs.max():,} runs"
         check(f"{what}; good seeds", np.sum((errors <= 3e-3) & (runs <= 1e5)), at_least=19)
 
 for name in CASES:

@@ -114,11 +114,12 @@ def main():
         rows += [row(limit, name, found[limit, "table", name]) for name in ("COBYLA", "SLSQP")]
     page.table(header, rows)
     page.text(
-        """At the paper's designs our superquantiles are a few 1e-4 higher, which is within the error
-        of either mesh: ours has 4,101 unknowns and the paper's 4,760. Those designs therefore just
-        miss the limits here, and our optima use slightly more material. The same shift moves a PoF
-        of 0.001 by more than half, while the superquantile moves only by the shift itself. The
-        objective is flat along the limit, so the optimizers agree better on it than on k1 and k2.""",
+        """At the paper's designs our superquantiles are a few 1e-4 higher, which is within the
+        error of either mesh: ours has 4,101 unknowns and the paper's 4,760. Those designs
+        therefore just miss the limits here, and our optima use slightly more material. The same
+        shift moves a PoF of 0.001 by more than half, while the superquantile moves only by the
+        shift itself. The objective is flat along the limit, so the optimizers agree better on
+        it than on k1 and k2.""",
         '## With `cost_weights="formula"`',
         """The objectives in the paper's table do not follow from its cost formula, which weights k0
         by the post's area. They follow if k1 gets that weight instead; this is inferred from the
@@ -150,8 +151,9 @@ def main():
 
     page.text(
         "## Conservativeness",
-        """At the paper's design for a PoF of 0.05, the superquantile stands above the quantile by as
-        much as the tail calls for. A narrower range of the inputs gives a thinner tail.""",
+        """At the paper's design for a PoF of 0.05, the superquantile stands above the quantile
+        by as much as the tail calls for. A narrower range of the inputs gives a thinner
+        tail.""",
     )
     figure, axes = plt.subplots(1, 3, figsize=(10, 3), sharex=True, layout="constrained")
     margins = []

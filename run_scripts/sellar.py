@@ -38,8 +38,8 @@ def main():
     certificate = cr.optimize(prob, confidence, screening=True)
 
     page.text(
-        f"""The coupled model runs sample by sample. Each of its two constraints becomes a bPoF limit
-        of {target}. Without scatter the optimum is 3.183, at z = (1.978, 0) and x = 0."""
+        f"""The coupled model runs sample by sample. Each of its two constraints becomes a bPoF
+        limit of {target}. Without scatter the optimum is 3.183, at z = (1.978, 0) and x = 0."""
     )
     page.certificate(certificate)
     page.save(json.loads(certificate.to_json()))

@@ -152,8 +152,8 @@ def main():
         """Each point is one run with its own seed. With few samples the miss is the noise of the
         samples that the design was fitted to, which is why a design needs a certificate.""",
         "## Continuity",
-        """For the values -1, 0 and 1 with probabilities 0.8, 0.1 and 0.1, PoF jumps as the threshold
-        moves. bPoF is continuous up to the largest value.""",
+        """For the values -1, 0 and 1 with probabilities 0.8, 0.1 and 0.1, PoF jumps as the
+        threshold moves. bPoF is continuous up to the largest value.""",
     )
     thresholds, figure = (
         np.linspace(-1.5, 1.5, 601),

@@ -8,7 +8,7 @@ from user_models import sampled
 import openmdao_cribdo as cr
 
 P = 1e-6
-# Each is a function of the rows of x, the distribution of x, and the true (quantile, superquantile).
+# Each has a function of the rows of x, their distribution, and the true (quantile, superquantile).
 CASES = {
     "sum of 20 normals": (
         lambda x: x.sum(axis=1) / np.sqrt(20),

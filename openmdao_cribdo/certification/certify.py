@@ -203,7 +203,7 @@ def _notes_on(name: str, judgement: Judgement) -> list[str]:
     if judgement.degenerate:
         notes.append(
             f"The importance weights of {name!r} have degenerated: its tail is worth only "
-            f"{record.effective_tail_samples:.1f} samples, so its interval is not to be trusted and "
+            f"{record.effective_tail_samples:.1f} samples, so its interval is unreliable and "
             "nothing is certified. Use more samples, fewer random inputs, or plain sampling."
         )
         warnings.warn(notes[-1], RiskWarning, stacklevel=4)

@@ -136,8 +136,8 @@ class _SampledProblem:
             )
         outside = np.abs(design - np.clip(design, *self.bounds)) > TOLERANCE * np.abs(design)
         if outside.any() or np.any(values[1:] > TOLERANCE * planes.scales[1:]):
-            note = "The design is not feasible on the problem's own samples, so it has no gap."
-            return Optimality(self.direction * bound, None, note)
+            reason = "The design is not feasible on the problem's own samples, so it has no gap."
+            return Optimality(self.direction * bound, None, reason)
         bound = min(bound, objective)
         gap = (objective - bound) / (abs(objective) or 1.0)
         note = (

@@ -59,7 +59,7 @@ class RareEvents:
         return [g for g in groups if any(map(_has_tail, self._study.subjects_in(g)))]
 
     def _begin(self) -> None:
-        """Make the first adaptation, after a run on two samples that gives each group its inputs."""
+        """Adapt for the first time, after a run on two samples has given each group its inputs."""
         given = {group.pathname: group.options["samples"] for group in self._tail_groups()}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*rests on only", RiskWarning)

@@ -68,12 +68,10 @@ def _print(arguments: Namespace, samples: SampleSet, name: str, found: dict[str,
         result |= {key: getattr(arguments, key) for key in keys}
         print(json.dumps(encoded(result | {m: i._asdict() for m, i in found.items()}), indent=1))
         return
-    print(f"{name}{f' [{units}]' if units else ''}: {len(samples):,} rows, {arguments.tail} tail")
-    print(
-        f"{'':28}{'estimate':>13}   {100 * arguments.confidence:g}% interval, rows taken as independent"
-    )
+    heading = f"{name} [{units}]" if units else name
+    print(f"{heading}: {len(samples):,} rows, taken as independent; {arguments.tail} tail")
+    print(f"{'':28}{'estimate':>13}   {100 * arguments.confidence:g}% interval")
     for measure, (estimate, lower, upper) in found.items():
         level = arguments.threshold if measure.endswith("pof") else arguments.alpha
-        print(
-            f"{f'{TITLES[measure]} at {level:.10g}':28}{estimate:13.6g}   {lower:.6g} to {upper:.6g}"
-        )
+        title = f"{TITLES[measure]} at {level:.10g}"
+        print(f"{title:28}{estimate:13.6g}   {lower:.6g} to {upper:.6g}")

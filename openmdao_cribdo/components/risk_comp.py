@@ -65,7 +65,7 @@ class RiskComp(om.ExplicitComponent):
         self._scale: Array | float = 1.0
         self._tail_checked = False
         shape = self._given_shape or self.options["shape"]
-        sizing = {"shape_by_conn": True} if shape is None else {"shape": shape}
+        sizing: dict[str, Any] = {"shape_by_conn": True} if shape is None else {"shape": shape}
         self.add_input("samples", units=risk.units, desc="Samples along axis 0", **sizing)
         if shape is None:
             sizing = {"compute_shape": lambda shapes: risk.entry_shape(shapes["samples"]) or (1,)}
@@ -193,7 +193,7 @@ class RiskComp(om.ExplicitComponent):
                 worst = (self._risk.sign * samples).argmax(axis=1)
                 gradient = gradient * (worst[:, None] == np.arange(samples.shape[1]))
             found["samples"] = gradient if sign > 0 else -gradient
-        return found | self._other_derivatives(terms, sign)
+        return {**found, **self._other_derivatives(terms, sign)}
 
     def _other_derivatives(self, terms: list[Term], sign: float) -> Mapping[str, Array]:
         return {}
@@ -259,7 +259,7 @@ class RiskComp(om.ExplicitComponent):
             p = float(np.min(found[found > 0]))
         in_tail = count * p
         if entries and entries[0].exact.mass is not None:
-            in_tail = min(np.count_nonzero(e.exact.d_superquantile(p)) for e in entries)
+            in_tail = min(int(np.count_nonzero(e.exact.d_superquantile(p))) for e in entries)
         self._tail_checked = True
         if in_tail < FEWEST_IN_TAIL - 1e-6:
             warnings.warn(

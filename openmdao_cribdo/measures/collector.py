@@ -48,7 +48,8 @@ class Collector:
         total, first, squares, cross, second = self._sums
         offset = first / total
         variance = max(second - 2 * offset * cross + offset**2 * squares, 0.0) / total**2
-        return self._shift + offset, variance, *(self._reach / total)
+        down, up = self._reach / total
+        return self._shift + offset, variance, down, up
 
     def _add_to_sums(self, values: Array, ratios: Array) -> None:
         if self.count == 0:

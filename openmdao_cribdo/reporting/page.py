@@ -53,7 +53,9 @@ def _sections(run: Run) -> list[str]:
         mood = "bad"
     elif certificate is not None and certificate.verdict == "holds":
         mood = "good" if certificate.status in (None, "converged") else "open"
-    design = [[name, value, run.units.get(name, "")] for name, value in run.design.items()]
+    design: list[list[Any]] = [
+        [name, value, run.units.get(name, "")] for name, value in run.design.items()
+    ]
     if run.objective_name is not None:
         units = run.units.get(run.objective_name, "")
         design.append([f"{run.objective_name} (objective)", run.objective, units])

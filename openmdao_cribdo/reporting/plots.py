@@ -109,7 +109,7 @@ def plot_convergence(run: Run, ax: Axes | None = None, name: str | None = None) 
             ax.axhline(level, color=RED, ls=":")
     if name.rpartition(".")[2] in ("pof", "bpof") and np.any(rows > 0):
         ax.set_yscale("log", nonpositive="mask")
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.xaxis.get_major_locator().set_params(integer=True)
     _label(ax, "evaluation", name + (f" [{run.units[name]}]" if name in run.units else ""))
     return ax
 

@@ -114,7 +114,7 @@ def _from_database(name: str, database: RecorderDatabase) -> Run:
 def _objective(history: dict[str, Array], database: RecorderDatabase, name: str) -> float | None:
     """Return the last objective, after cutting its history down to the entry that it indexes."""
     if history[name].ndim > 1:
-        index = np.ravel(database.settings[name].get("indices"))
+        index = np.ravel(database.settings[name]["indices"])
         if index.dtype.kind != "i":
             return None
         history[name] = history[name].reshape(len(history[name]), -1)[:, index[0]]

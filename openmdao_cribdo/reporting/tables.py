@@ -41,7 +41,7 @@ def compare_runs(runs: Sequence[Run]) -> list[dict[str, Any]]:
 
 def write_history(run: Run, path: PathLike) -> None:
     """Write a run's history as CSV, with a row for each case."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, values in run.history.items():
         flat = values.reshape(len(values), -1).T
         label = _with_units(run, name)

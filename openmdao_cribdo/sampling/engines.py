@@ -110,10 +110,11 @@ class PoolEngine(ExecutorEngine):
 
             threads = str(max((os.cpu_count() or 1) // self._workers, 1))
             environment = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
-            self._executor = loky.ProcessPoolExecutor(
+            pool = loky.ProcessPoolExecutor(
                 self._workers, initializer=_follow_parent, initargs=(os.getpid(),), env=environment
             )
-            self._stop = weakref.finalize(self, self._executor.shutdown, kill_workers=True)
+            self._executor = pool
+            self._stop = weakref.finalize(self, pool.shutdown, kill_workers=True)
         return super()._open()
 
     def close(self) -> None:
@@ -166,4 +167,4 @@ class MPIEngine:
                 if isinstance(outcome, str):
                     raise RuntimeError(f"The model failed on MPI rank {rank}:\n{outcome}")
             for rank, outcome in enumerate(outcomes):
-                yield first + block * rank, outcome  # type: ignore[misc]
+                yield first + block * rank, outcome

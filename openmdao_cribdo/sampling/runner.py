@@ -62,9 +62,10 @@ class Result:
 
     def place(self, start: int, part: Result) -> None:
         """Copy in the result of the samples from ``start`` on."""
-        for whole, pieces in ((self.values, part.values), (self.derivatives, part.derivatives)):
-            for key, piece in pieces.items():  # type: ignore[attr-defined]
-                whole[key][start : start + len(piece)] = piece  # type: ignore[index]
+        for name, values in part.values.items():
+            self.values[name][start : start + len(values)] = values
+        for pair, block in part.derivatives.items():
+            self.derivatives[pair][start : start + len(block)] = block
         self.failures |= {start + index: reason for index, reason in part.failures.items()}
         self.runs += part.runs
 

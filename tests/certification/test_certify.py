@@ -215,7 +215,8 @@ def test_a_bpof_objective_is_bounded_by_bisection():
     assert 0.99 * best < cr.certify(prob, convex=True).lower_bound <= best
 
 
-VERSION_1 = """{"format": "openmdao_cribdo.certificate", "format_version": 1, "verdict": "inconclusive",
+VERSION_1 = """{"format": "openmdao_cribdo.certificate", "format_version": 1,
+"verdict": "inconclusive",
 "risks": {"mc.risk": {"measure": "superquantile", "alpha": 0.9, "threshold": null, "tail": "upper",
 "system": null, "units": "Pa", "estimate": [1.0, 2.0], "lower": [0.5, 1.5], "upper": [1.5, "inf"],
 "limit": [3.0, "nan"], "verdict": "inconclusive", "samples_needed": 900, "method": "fresh samples",

@@ -29,7 +29,9 @@ def test_totals_match_finite_differences(wing, mode):
 
 def test_screening_reaches_the_unscreened_optimum(wing):
     full, screened = (
-        cr.optimize(started(wing.risk_based(200, 0.05), **THICKNESS), screening=flag, num_samples=20)
+        cr.optimize(
+            started(wing.risk_based(200, 0.05), **THICKNESS), screening=flag, num_samples=20
+        )
         for flag in (False, True)
     )
     assert screened.objective == pytest.approx(full.objective, rel=1e-5)
