@@ -47,10 +47,17 @@ def fin_problem(measure, target, samples, weights="table", optimizer="SLSQP"):
     tolerance = 1e-3 if optimizer == "COBYLA" else 1e-7
     driver = om.ScipyOptimizeDriver(optimizer=optimizer, tol=tolerance, maxiter=500, disp=False)
     prob = om.Problem(driver=driver, reports=False)
-    prob.model.add_subsystem("mc", mc, promotes=["*"])
+    # COBYLA evaluates outside its bounds. This floor keeps every conductivity positive there.
+    floor = om.ExecComp(
+        [f"{k}_used = maximum({k}, 0.5)" for k in FINS],
+        do_coloring=False,
+        **dict.fromkeys(FINS, 5.5),
+    )
+    prob.model.add_subsystem("floor", floor, promotes=["*"])
+    prob.model.add_subsystem("mc", mc, promotes=[*((k, f"{k}_used") for k in FINS), "*"])
     prob.model.add_subsystem("sum", om.ExecComp("total = root_temperature + cost"), promotes=["*"])
-    for name in FINS:  # COBYLA steps one scaled unit outside the bounds; k must stay positive.
-        prob.model.add_design_var(name, lower=1, upper=10, ref=0.5 if optimizer == "COBYLA" else 10)
+    for name in FINS:
+        prob.model.add_design_var(name, lower=1, upper=10, ref=1 if optimizer == "COBYLA" else 10)
     prob.model.add_objective("total")
     return prob.setup()
 
@@ -146,7 +153,7 @@ def main():
         histogram(
             ax, hottest[limit, "table", "SLSQP"], 1 - limit[1], f"{limit[0]} limit, {limit[1]}"
         )
-    axes.flat[0].legend()
+    axes.flat[0].legend(loc="upper left", fontsize="small")
     page.figure(figure, "histograms", "The maximum temperature at each optimum")
 
     page.text(
@@ -165,7 +172,7 @@ def main():
         level, beyond = cr.quantile(values, 0.95), cr.superquantile(values, 0.95)
         margins.append([f"{span[0]} to {span[1]}", level, beyond, f"{beyond / level - 1:.2%}"])
         histogram(ax, values, 0.95, f"inputs within {margins[-1][0]} sigma")
-    axes[2].legend(loc="upper left", fontsize="small")
+    axes[2].legend(loc="upper right", fontsize="small")
     page.table(["range, in sigma", "quantile", "superquantile", "conservativeness"], margins)
     page.figure(
         figure, "conservativeness", "The maximum temperature for three ranges of the inputs"

@@ -38,7 +38,7 @@ def main():
     page.text(
         """Mass and drag are uncertain and correlated. The aircraft must not lose speed in a
         climb of 5 degrees, with a bPoF of at most 1e-5. Each sample is one node of dymos's
-        `FlightPathEOM2D`. The thrust `T` is in kN."""
+        `FlightPathEOM2D`."""
     )
     page.certificate(certificate)
     page.save(json.loads(certificate.to_json()))

@@ -75,6 +75,7 @@ def test_risk_of_a_file(cribdo, tail):
         assert found["estimate"] == pytest.approx(getattr(cr, name)(g, level, tail=tail))
         assert found["lower"] < found["estimate"] < found["upper"]
     assert "g [kN]: 2,000 rows" in cribdo(command)[1]
+    assert "for the worst 5%, write 0.95" in cribdo("risk data.csv --alpha 0.05")[2]
     assert "needs at least 20,000 rows" in cribdo("risk data.csv --alpha 0.999")[2]
 
 

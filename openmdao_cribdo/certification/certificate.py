@@ -85,8 +85,9 @@ class Certificate:
         A record of each risk, by its component's path.
     confidence : float
         The probability with which the intervals of all limited risks hold together.
-    design, objective
-        The design variables by name, and the objective's value, both unscaled.
+    design, objective, units
+        The design variables by name and the objective's value, unscaled and in the model's units.
+        ``units`` has those that are set, by name and under "objective".
     feasible : bool
         Whether the bounds and the other constraints are met; after ``optimize``, also the limits
         on the problem's own samples.
@@ -109,6 +110,7 @@ class Certificate:
     objective: float | None
     feasible: bool
     conservative: bool
+    units: dict[str, str] = field(default_factory=dict)
     convex: bool = False
     lower_bound: float | None = None
     gap: float | None = None

@@ -20,6 +20,7 @@ from openmdao_cribdo.certification.optimality import bound_optimum
 from openmdao_cribdo.certification.subjects import (
     Subject,
     evaluators_of,
+    in_model_units,
     inspecting,
     own_variables,
     subjects_of,
@@ -144,14 +145,19 @@ def assemble(
     """Put the judgements together with the design, its other constraints and its optimality."""
     variables, objectives, constraints = _openmdao.driver_metadata(prob)
     hidden, wiring = own_variables(prob), Wiring(subjects[0].component)
-    values = prob.driver.get_design_var_values(driver_scaling=False)
-    design = {
-        name: float(values[name].item()) if values[name].size == 1 else values[name].copy()
-        for name, meta in variables.items()
-        if meta["source"] not in hidden
-    }
-    found = prob.driver.get_objective_values(driver_scaling=False) if objectives else {}
-    objective = float(np.ravel(next(iter(found.values())))[0]) if len(found) == 1 else None
+    design, units = {}, {}
+    known = prob.model.get_io_metadata("output", ["units"], return_rel_names=False)
+    for name, meta in variables.items():
+        if meta["source"] not in hidden:
+            value = np.array(prob.get_val(meta["source"]))
+            design[name] = float(value.item()) if value.size == 1 else value
+            units[name] = known[meta["source"]].get("units")
+    objective = None
+    if len(objectives) == 1:
+        ((name, goal),) = objectives.items()
+        value = prob.driver.get_objective_values(driver_scaling=False)[name]
+        objective = float(np.ravel(in_model_units(value, goal))[0])
+        units["objective"] = known[goal["source"]]["units"]
 
     judged = {source for subject in subjects for source in _limit_sources(subject)}
     broken = violations(prob, hidden | judged)
@@ -176,6 +182,7 @@ def assemble(
         confidence=float(confidence),
         design=design,
         objective=objective,
+        units={name: unit for name, unit in units.items() if unit},
         feasible=not broken,
         conservative=bool(tails) and tails <= {"superquantile", "bpof"},
         notes=list(dict.fromkeys(notes)),
@@ -186,7 +193,7 @@ def assemble(
     return replace(
         certificate,
         convex=best.lower_bound is not None,
-        lower_bound=best.lower_bound,
+        lower_bound=None if best.lower_bound is None else in_model_units(best.lower_bound, goal),
         gap=best.gap,
         notes=certificate.notes + ([best.note] if best.note else []),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -166,7 +166,7 @@ def _subject(prob: om.Problem, component: Any) -> Subject:
             for side, tighter in (("lower", np.maximum), ("upper", np.minimum)):
                 given = meta[side] if meta["equals"] is None else meta["equals"]
                 if given is not None:
-                    value = given / (meta["unit_scaler"] or 1.0) - (meta["unit_adder"] or 0.0)
+                    value = in_model_units(given, meta)
                     bounds[side][where] = tighter(bounds[side][where], value)
     if risk.is_probability:  # No probability is below zero, whatever its interval says.
         bounds["lower"][bounds["lower"] <= 0] = -np.inf
@@ -175,6 +175,11 @@ def _subject(prob: om.Problem, component: Any) -> Subject:
         limits = (high if risk.sign > 0 else low)[np.isfinite(high if risk.sign > 0 else low)]
         check_failures(component.msginfo, replace(risk, limit=limits.tolist()), component._link[2])
     return Subject(component, risk, shape, low, high, constraint, sources, output)
+
+
+def in_model_units(value: Any, meta: Mapping[str, Any]) -> Any:
+    """Convert a value from the units in which the driver has a variable."""
+    return value / (meta.get("unit_scaler") or 1.0) - (meta.get("unit_adder") or 0.0)
 
 
 def constrained_entries(meta: dict[str, Any], entries: int) -> Array:

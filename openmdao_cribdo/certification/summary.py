@@ -72,9 +72,10 @@ def conditions(certificate: Certificate) -> str:
 
 def summary(certificate: Certificate) -> str:
     lines = [headline(certificate), ""]
-    lines += [f"  {name} = {shown(value, 6)}" for name, value in certificate.design.items()]
-    if certificate.objective is not None:
-        lines.append(f"  objective = {shown(certificate.objective, 7)}")
+    values = [*certificate.design.items(), ("objective", certificate.objective)]
+    for name, value in values:
+        if value is not None:
+            lines.append(f"  {name} = {shown(value, 7)} {certificate.units.get(name, '')}".rstrip())
     if certificate.lower_bound is not None:
         gap = "" if certificate.gap is None else f", gap {certificate.gap:.2g}"
         lines.append(f"  bound on the sampled optimum = {shown(certificate.lower_bound, 7)}{gap}")

@@ -32,6 +32,13 @@ def execute(arguments: Namespace) -> int:
         found[measure] = Interval(
             *((-estimate, -upper, -lower) if mirrored else (estimate, lower, upper))
         )
+    if p > 0.5:
+        warnings.warn(
+            f"--alpha {arguments.alpha} takes the worst {p:.0%} of the rows. It is the reliability "
+            f"level for either tail: for the worst {1 - p:.0%}, write {p:g}.",
+            RiskWarning,
+            stacklevel=1,
+        )
     in_tail = tail_size(collected.distribution(), p)
     if 0 < in_tail < FEWEST:
         warnings.warn(

@@ -17,6 +17,7 @@ from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.terms import Entry, Term
+from openmdao_cribdo.components.units import of_a_difference
 
 # The value of a variable that nobody has set. To a driver it is zero.
 UNSET = 1e-200
@@ -51,7 +52,7 @@ class AuxiliaryComp(RiskComp):
         self.add_input(self._auxiliary, UNSET, shape=entries or 1, units=units, desc="Tail's start")
         self.add_design_var(self._auxiliary)
         if "slack" in self._variables:
-            like = {"copy_shape": "samples"}
+            like, units = {"copy_shape": "samples"}, of_a_difference(units)
             slack_shape = like if shape is None else {"shape": (shape[0], *entries)}
             self.add_input("slack", UNSET, units=units, **slack_shape)
             self.add_output("excess", units=units, **(like if shape is None else {"shape": shape}))

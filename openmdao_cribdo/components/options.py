@@ -52,6 +52,11 @@ def definition(component: om.ExplicitComponent, measure: str, given_units: str |
     threshold = _plain(options["threshold"]) if "threshold" in options else None
     units = options["units"] or given_units
     limit = _plain(options["limit"])
+    if options["system"] and np.size(threshold or limit or 0) > 1:
+        raise ValueError(
+            f"{component.msginfo}: system='series' compares each sample's worst entry with one "
+            "level. Divide each entry by its own allowable in the model, and give one number."
+        )
     return Risk(measure, alpha, threshold, limit, options["tail"], options["system"], units)
 
 

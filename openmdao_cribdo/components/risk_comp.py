@@ -16,6 +16,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components import options as risk_options
 from openmdao_cribdo.components.supply import SampleSource, Supply, Wiring, check_independent
 from openmdao_cribdo.components.terms import Entry, Term
+from openmdao_cribdo.components.units import of_a_difference
 from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.risk import PROBABILITIES, TITLES
@@ -73,6 +74,7 @@ class RiskComp(om.ExplicitComponent):
             sizing = {"shape": risk.entry_shape(shape) or (1,)}
         for name in self._terms():
             units = None if name in PROBABILITIES else risk.units
+            units = of_a_difference(units) if name == "std" else units
             tags = [risk.tag()] if name == self._measure else []
             self.add_output(name, units=units, tags=tags, **sizing)
         if risk.limit is not None:
@@ -96,6 +98,7 @@ class RiskComp(om.ExplicitComponent):
         """Return the component's constraints. Each run asks for them, so they are checked here."""
         if risk_options.definition(self, self._measure, self._given_units) != self._risk:
             raise RuntimeError(f"{self.msginfo}: an option has changed. Call setup() again.")
+        _ = self._levels  # A level of the wrong shape gets our message before OpenMDAO's.
         responses = super().get_responses(*args, **kwargs)
         for meta in responses.values():
             if self._wiring.declared_above("get_responses", meta["source"]):

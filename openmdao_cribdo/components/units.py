@@ -19,3 +19,8 @@ def are_units(text: object) -> bool:
 def are_convertible(given: str, wanted: str | None) -> bool:
     """Whether a value in ``given`` units can be expressed in ``wanted`` ones."""
     return wanted is not None and are_units(given) and is_compatible(given, wanted)
+
+
+def of_a_difference(units: str | None) -> str | None:
+    """Return units in which a difference converts with no offset."""
+    return {"degC": "degK", "degF": "degR"}.get(units or "", units)

@@ -75,13 +75,20 @@ def cooling_fin(
     )
     mc.add_risk("risk", risk, of="max_temperature")
     prob = om.Problem(driver=_driver(optimizer), **options)
-    prob.model.add_subsystem("mc", mc, promotes=["*"])
+    # COBYLA evaluates outside its bounds, and the noise takes off up to 0.4 more. A floor that
+    # is below the bounds keeps every conductivity positive and leaves the optimum alone.
+    fins = ["k1", "k2", "k3", "k4"]
+    floor = om.ExecComp(
+        [f"{k}_used = maximum({k}, 0.5)" for k in fins],
+        do_coloring=False,
+        **dict.fromkeys(fins, 5.5),
+    )
+    prob.model.add_subsystem("floor", floor, promotes=["*"])
+    prob.model.add_subsystem("mc", mc, promotes=[*((k, f"{k}_used") for k in fins), "*"])
     total = om.ExecComp("objective = root_temperature + cost")
     prob.model.add_subsystem("total", total, promotes=["*"])
-    for name in ("k1", "k2", "k3", "k4"):
-        # COBYLA steps up to one scaled unit outside the bounds, and the noise takes off 0.4 more.
-        # Its unit is therefore 0.5, which keeps every conductivity positive.
-        prob.model.add_design_var(name, lower=1, upper=10, ref=0.5 if optimizer == "COBYLA" else 10)
+    for name in fins:
+        prob.model.add_design_var(name, lower=1, upper=10, ref=1 if optimizer == "COBYLA" else 10)
     prob.model.add_objective("objective")
     return prob
 

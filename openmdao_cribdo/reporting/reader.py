@@ -20,7 +20,7 @@ from openmdao_cribdo.certification.result_record import (
     sqlite_recorders,
     unpacked,
 )
-from openmdao_cribdo.certification.subjects import own_variables
+from openmdao_cribdo.certification.subjects import in_model_units, own_variables
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.risk import Risk
 from openmdao_cribdo.reporting.run import RecordedRisk, Run
@@ -122,9 +122,10 @@ def _objective(history: dict[str, Array], database: RecorderDatabase, name: str)
 
 
 def _bounds(setting: Mapping[str, Any]) -> tuple[Any, Any]:
-    factor, offset = setting.get("unit_scaler") or 1.0, setting.get("unit_adder") or 0.0
     sides = [setting["equals"] if setting[s] is None else setting[s] for s in ("lower", "upper")]
-    lower, upper = (None if s is None else _plain(np.divide(s, factor) - offset) for s in sides)
+    lower, upper = (
+        None if s is None else _plain(in_model_units(np.array(s), setting)) for s in sides
+    )
     return lower, upper
 
 

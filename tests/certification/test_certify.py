@@ -223,6 +223,7 @@ VERSION_1 = """{"format": "openmdao_cribdo.certificate", "format_version": 1,
 "num_samples": 100, "in_sample": false, "effective_tail_samples": 10.0, "sampled_value": [1.1, 2.1],
 "pof": null, "bpof": null, "quantile": [0.9, 1.9], "superquantile": [1.0, 2.0], "buffer": null}},
 "confidence": 0.95, "design": {"w": 2.5, "t": [1.0, 2.0]}, "objective": 7.0, "feasible": true,
+"units": {"w": "m"},
 "conservative": true, "convex": true, "lower_bound": 6.3, "gap": 0.1, "status": "converged",
 "model_runs": 300, "optimization_runs": 200, "notes": ["A note."]}"""
 
@@ -257,3 +258,13 @@ def test_bad_arguments():
         cr.certify(prob.setup(), confidence=95)
     with pytest.raises(ValueError, match="no risk component"):
         cr.certify(column({}, 16, outputs=["g"]).setup())
+
+
+def test_design_and_objective_are_in_the_models_units():
+    samples = cr.Uncertainty({"load": cr.normal(1000, 100)}).sample(64)
+    prob = sampled(Beam, samples, {"risk": (cr.MeanComp(), "moment")}, nominal=["volume"])
+    prob.model.add_design_var("length", units="mm", lower=1000, upper=3000)
+    prob.model.add_objective("volume", units="L")
+    found = cr.certify(started(prob), num_samples=30, convex=True)
+    assert (found.design, found.units) == ({"length": 2}, {"length": "m", "objective": "m**3"})
+    assert (found.objective, found.lower_bound) == pytest.approx((0.02, 0.01))

@@ -126,6 +126,11 @@ def test_a_threshold_for_each_entry_and_units():
     np.testing.assert_array_equal(prob.get_val("risk.pof"), (g > [0, 0.5]).mean(axis=0))
 
 
+def test_a_spread_of_temperatures_converts_as_a_difference():
+    prob, g = alone(cr.MeanComp(units="degC"), units="degC")
+    np.testing.assert_allclose(prob.get_val("risk.std", "degR"), 1.8 * g.std(axis=0))
+
+
 def test_the_users_own_design_variable_wins():
     prob = column(cr.SuperquantileComp(alpha=0.95, limit=1, formulation="auxiliary"), 1024)
     prob.model.add_design_var("risk.gamma", lower=0.1, upper=0.6)
@@ -203,6 +208,8 @@ def test_nan_is_never_safe():
         (cr.BPoFComp, {"threshold": 1, "limit": 5}, r"limit must be a probability"),
         (cr.BPoFComp, {"threshold": np.nan}, "finite"),
         (cr.BPoFComp, {"threshold": [1, 2, 3]}, "one per entry"),
+        (cr.BPoFComp, {"threshold": [1, 2, 3], "limit": 0.2}, "one per entry"),
+        (cr.PoFComp, {"threshold": [1, 2], "system": "series"}, "its own allowable"),
         (cr.BPoFComp, {"threshold": 1, "formulation": "aux"}, "'auxiliary'"),
         (cr.PoFComp, {"threshold": 1, "smoothing": -1}, "positive width"),
         (cr.MeanComp, {"weights": np.ones(3)}, "120 samples"),
