@@ -82,7 +82,7 @@ def test_the_first_failed_sample_is_named_whatever_the_engine():
 
 
 SLEEPER = """
-import os, pathlib, time
+import os, pathlib, signal, time
 import openmdao.api as om
 from user_models import sampled
 
@@ -95,6 +95,8 @@ class Sleeper(om.ExplicitComponent):
         pathlib.Path(f"{os.getpid()}.pid").touch()
         time.sleep(300)
 
+# A job that a shell starts in the background inherits an ignored SIGINT.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 sampled(Sleeper, {"a": range(9)}, outputs=["y"], workers=2).setup().run_model()
 """
 
