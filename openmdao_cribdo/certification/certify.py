@@ -175,7 +175,7 @@ def assemble(
     for name, judgement in judgements.items():
         notes += _notes_on(name, judgement)
 
-    used = [s for s in subjects if wiring.responses() & wiring.downstream(s.name)] or subjects
+    used = [s for s in subjects if s.is_used] or subjects
     tails = {subject.risk.measure for subject in used} - {"mean"}
     certificate = Certificate(
         risks={name: judgement.record for name, judgement in judgements.items()},

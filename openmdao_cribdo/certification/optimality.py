@@ -204,10 +204,7 @@ def _sides(meta: dict[str, Any]) -> Array:
 
 def _check_measures(subjects: list[Subject]) -> None:
     for subject in subjects:
-        wiring = Wiring(subject.component)
-        if subject.risk.measure in ("pof", "quantile") and (
-            wiring.responses() & wiring.downstream(subject.name)
-        ):
+        if subject.risk.measure in ("pof", "quantile") and subject.is_used:
             raise _Refused(
                 f"{subject.name!r} is a {TITLES[subject.risk.measure]}, which is not convex even "
                 "when the model is. A bPoF or a superquantile keeps the model's convexity."

@@ -6,11 +6,11 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import openmdao.api as om
 
-from openmdao_cribdo import _openmdao
 from openmdao_cribdo.certification.certificate import Certificate
 from openmdao_cribdo.certification.certify import assemble, check_arguments, generator
 from openmdao_cribdo.certification.looks import Looks
@@ -22,7 +22,6 @@ from openmdao_cribdo.certification.subjects import groups_of, other_users
 from openmdao_cribdo.certification.summary import headline
 from openmdao_cribdo.components.pof_comp import PoFComp
 from openmdao_cribdo.components.risk_comp import ENOUGH_IN_TAIL
-from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.errors import RiskWarning, check_count
 from openmdao_cribdo.uncertainty.sample_set import origin, population
 
@@ -75,7 +74,7 @@ def optimize(
         inner = solve_screened if screening else Study.solve
         solve = RareEvents(study, inner, _adaptation_stream(study, seed)).solve
     elif screening:
-        solve = lambda: solve_screened(study)  # noqa: E731
+        solve = partial(solve_screened, study)
     grown = not importance_sampling and confidence is not None and _grow_samples(study)
     for warning in caught:  # A thin tail is no fault in samples that have been replaced.
         if not ((grown or importance_sampling) and "rests on only" in str(warning.message)):
@@ -110,12 +109,11 @@ def optimize(
 def _record_risks(study: Study) -> None:
     """Have the driver's recorders keep each risk that it evaluates: a few numbers a case."""
     model, options = study.prob.model, study.prob.driver.recording_options
-    wiring = Wiring(study.subjects[0].component)
     outputs = model.get_io_metadata("output", [], return_rel_names=False)
     names = [
         outputs[subject.measure_output]["prom_name"]
         for subject in study.subjects
-        if wiring.responses() & wiring.downstream(subject.name)
+        if subject.is_used
     ]
     options["includes"] = list(dict.fromkeys([*options["includes"], *names]))
 
@@ -127,11 +125,9 @@ def _check_driver(study: Study) -> None:
             f"The problem's driver, {type(driver).__name__}, does not optimize. Give it one that "
             "does, such as om.ScipyOptimizeDriver(optimizer='SLSQP'), or use cr.certify."
         )
-    _, objectives, constraints = _openmdao.driver_metadata(study.prob)
-    responses = {meta["source"] for meta in (*objectives.values(), *constraints.values())}
     for subject in study.subjects:
         if driver.supports["gradients"] and isinstance(subject.component, PoFComp):
-            subject.component._refuse_counted(responses)
+            subject.component._refuse_counted(subject.component._wiring.responses())
 
 
 def _adaptation_stream(study: Study, seed: int | None) -> np.random.Generator:

@@ -83,6 +83,12 @@ class Subject:
         return bool(self.sources) and all(map(uncertainty_of, self.sources)) and not reweighted
 
     @property
+    def is_used(self) -> bool:
+        """Whether an objective or a constraint depends on it."""
+        wiring = Wiring(self.component)
+        return bool(wiring.responses() & wiring.downstream(self.name))
+
+    @property
     def is_deterministic(self) -> bool:
         """Whether the model's own partials say that no uncertain input affects the output."""
         if self.output is None:
