@@ -17,10 +17,13 @@ from openmdao_cribdo.uncertainty import uncertainty
 PACKAGE = Path(cr.__file__).parent
 LAYERS = [
     "measures",
+    "files",
     "uncertainty",
+    "tails",
     "components",
     "sampling",
     "certification",
+    "optimization",
     "reporting",
     "models",
     "cli",
@@ -38,7 +41,7 @@ def imports(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     barred = [f"openmdao_cribdo.{name}." for name in LAYERS[LAYERS.index(layer) + 1 :]]
-    if layer in ("measures", "uncertainty"):
+    if layer in ("measures", "files", "uncertainty", "tails"):
         barred += ["openmdao.", "openmdao_cribdo._openmdao"]
     for path in (PACKAGE / layer).rglob("*.py"):
         assert not [name for name in imports(path) if name.startswith(tuple(barred))], path

@@ -9,7 +9,7 @@ from typing import Any
 
 from openmdao_cribdo._json import decoded_number, encoded
 from openmdao_cribdo.certification.summary import summary
-from openmdao_cribdo.uncertainty.files.paths import PathLike, existing_file, naming, replacing
+from openmdao_cribdo.files.paths import PathLike, existing_file, naming, replacing
 
 FORMAT, FORMAT_VERSION = "openmdao_cribdo.certificate", 1
 _NUMBERS = [

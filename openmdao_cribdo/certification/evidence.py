@@ -17,7 +17,7 @@ from openmdao_cribdo.measures.bootstrap import collect
 from openmdao_cribdo.measures.collector import Collector
 from openmdao_cribdo.sampling.evaluator import PROGRESS_DELAY
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
-from openmdao_cribdo.uncertainty.proposal import Proposal
+from openmdao_cribdo.tails.proposal import Proposal
 from openmdao_cribdo.uncertainty.sample_set import SampleSet, origin
 from openmdao_cribdo.uncertainty.uncertainty import dimension, from_normal
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.subjects import Subject, uncertainty_of
-from openmdao_cribdo.uncertainty.cross_entropy import Target, adapt
-from openmdao_cribdo.uncertainty.proposal import Proposal
+from openmdao_cribdo.tails.cross_entropy import Target, adapt
+from openmdao_cribdo.tails.proposal import Proposal
 from openmdao_cribdo.uncertainty.sample_set import Origin, SampleSet, origin, with_provenance
 from openmdao_cribdo.uncertainty.uncertainty import dimension, from_normal
 

@@ -12,7 +12,7 @@ from openmdao_cribdo.certification.study import Study
 from openmdao_cribdo.certification.subjects import Subject, groups_of, other_users
 from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.measures.intervals import tail_size
-from openmdao_cribdo.uncertainty.proposal import Proposal
+from openmdao_cribdo.tails.proposal import Proposal
 from openmdao_cribdo.uncertainty.sample_set import subset
 
 # Far from the optimum a rough risk is enough. A gradient-free driver needs several times as many

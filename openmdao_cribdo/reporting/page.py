@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from openmdao_cribdo.certification.summary import described, headline, shown
+from openmdao_cribdo.files.paths import PathLike, replacing
 from openmdao_cribdo.reporting import plots
 from openmdao_cribdo.reporting.run import RecordedRisk, Run
 from openmdao_cribdo.reporting.tables import compare_runs
-from openmdao_cribdo.uncertainty.files.paths import PathLike, replacing
 
 _MOST_HISTORIES = 9
 NO_CERTIFICATE = (

@@ -21,11 +21,11 @@ from openmdao_cribdo.certification.result_record import (
     unpacked,
 )
 from openmdao_cribdo.certification.subjects import in_model_units, own_variables
+from openmdao_cribdo.files.paths import PathLike, naming
+from openmdao_cribdo.files.recorder_database import RecorderDatabase, read_database
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.risk import Risk
 from openmdao_cribdo.reporting.run import RecordedRisk, Run
-from openmdao_cribdo.uncertainty.files.paths import PathLike, naming
-from openmdao_cribdo.uncertainty.files.recorder_database import RecorderDatabase, read_database
 from openmdao_cribdo.uncertainty.sample_set import SampleSet, with_provenance
 
 

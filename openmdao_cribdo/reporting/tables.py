@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from openmdao_cribdo.files.paths import PathLike, replacing
 from openmdao_cribdo.reporting.run import Run
-from openmdao_cribdo.uncertainty.files.paths import PathLike, replacing
 
 
 def compare_runs(runs: Sequence[Run]) -> list[dict[str, Any]]:

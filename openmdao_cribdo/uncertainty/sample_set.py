@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.errors import suggestion
+from openmdao_cribdo.files.formats import read_table, write_table
+from openmdao_cribdo.files.paths import PathLike, naming
+from openmdao_cribdo.files.table import Request, Table
 from openmdao_cribdo.measures.validation import as_samples, as_weights, normalised
-from openmdao_cribdo.uncertainty.files.formats import read_table, write_table
-from openmdao_cribdo.uncertainty.files.paths import PathLike, naming
-from openmdao_cribdo.uncertainty.files.table import Request, Table
 
 if TYPE_CHECKING:
     from openmdao_cribdo.uncertainty.uncertainty import Uncertainty

@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from openmdao_cribdo.uncertainty.files import table
+from openmdao_cribdo.files import table
 from openmdao_cribdo.uncertainty.sample_set import SampleSet, origin, population, subset
 
 SUFFIXES = [".csv", ".tsv", ".dat", ".xlsx", ".npz"]

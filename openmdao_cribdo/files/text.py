@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import BinaryIO
 
 from openmdao_cribdo.errors import RiskWarning
-from openmdao_cribdo.uncertainty.files.cells import is_number
-from openmdao_cribdo.uncertainty.files.decoding import as_utf8
-from openmdao_cribdo.uncertainty.files.grid import gather
-from openmdao_cribdo.uncertainty.files.grid_values import Points, to_table
-from openmdao_cribdo.uncertainty.files.headings import flattened
-from openmdao_cribdo.uncertainty.files.separators import ONE_COLUMN, find_separator, split_rows
-from openmdao_cribdo.uncertainty.files.table import Request, Table, check_bytes, check_cells
+from openmdao_cribdo.files.cells import is_number
+from openmdao_cribdo.files.decoding import as_utf8
+from openmdao_cribdo.files.grid import gather
+from openmdao_cribdo.files.grid_values import Points, to_table
+from openmdao_cribdo.files.headings import flattened
+from openmdao_cribdo.files.separators import ONE_COLUMN, find_separator, split_rows
+from openmdao_cribdo.files.table import Request, Table, check_bytes, check_cells
 
 # Semicolons come from regions where 1.234 is more than a thousand, and tabs from every region.
 _POINTS: dict[str, Points] = {";": "unknown", "\t": "likely decimal", ONE_COLUMN: "likely decimal"}

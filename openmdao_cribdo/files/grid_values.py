@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.uncertainty.files import cells
-from openmdao_cribdo.uncertainty.files.grid import Grid
-from openmdao_cribdo.uncertainty.files.headings import Variable, variables
-from openmdao_cribdo.uncertainty.files.table import Request, Table
+from openmdao_cribdo.files import cells
+from openmdao_cribdo.files.grid import Grid
+from openmdao_cribdo.files.headings import Variable, variables
+from openmdao_cribdo.files.table import Request, Table
 
 # What the format says of the point in 1.234, when no other cell shows the decimal mark.
 Points = Literal["decimal", "likely decimal", "unknown"]

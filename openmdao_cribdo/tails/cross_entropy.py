@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.uncertainty.proposal import Proposal, fit_centres
+from openmdao_cribdo.tails.proposal import Proposal, fit_centres
 
 _MOST_STAGES, _RAREST, _SAME_CENTRE = 15, 1e-14, 0.5
 

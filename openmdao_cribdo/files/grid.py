@@ -8,14 +8,14 @@ from statistics import mode
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.uncertainty.files.header_row import (
+from openmdao_cribdo.files.header_row import (
     HEAD_ROWS,
     Row,
     find_header,
     is_blank,
     is_unit_row,
 )
-from openmdao_cribdo.uncertainty.files.table import check_cells
+from openmdao_cribdo.files.table import check_cells
 
 # Small enough that the rows of a batch are freed before the garbage collector visits them.
 _BATCH_ROWS = 500

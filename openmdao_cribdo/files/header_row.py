@@ -3,8 +3,8 @@
 import re
 from statistics import multimode
 
-from openmdao_cribdo.uncertainty.files.cells import is_number, is_value
-from openmdao_cribdo.uncertainty.files.headings import has_unit
+from openmdao_cribdo.files.cells import is_number, is_value
+from openmdao_cribdo.files.headings import has_unit
 
 Row = list[str]
 HEAD_ROWS = 200

@@ -10,19 +10,19 @@ from pathlib import Path
 from typing import BinaryIO
 
 from openmdao_cribdo.errors import check_choice, check_count
-from openmdao_cribdo.uncertainty.files.npz import HEADER, read_npz, write_npz
-from openmdao_cribdo.uncertainty.files.paths import PathLike, existing_file, naming, replacing
-from openmdao_cribdo.uncertainty.files.recorded_cases import read_cases
-from openmdao_cribdo.uncertainty.files.recorder_database import SQLITE_MAGIC
-from openmdao_cribdo.uncertainty.files.table import (
+from openmdao_cribdo.files.npz import HEADER, read_npz, write_npz
+from openmdao_cribdo.files.paths import PathLike, existing_file, naming, replacing
+from openmdao_cribdo.files.recorded_cases import read_cases
+from openmdao_cribdo.files.recorder_database import SQLITE_MAGIC
+from openmdao_cribdo.files.table import (
     Request,
     Table,
     check_bytes,
     check_cells,
     check_unpacked,
 )
-from openmdao_cribdo.uncertainty.files.text import read_text, write_text
-from openmdao_cribdo.uncertainty.files.workbook import read_workbook, write_workbook
+from openmdao_cribdo.files.text import read_text, write_text
+from openmdao_cribdo.files.workbook import read_workbook, write_workbook
 
 Reader = Callable[[Path, Request], Table]
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.uncertainty.files.recorder_database import (
+from openmdao_cribdo.files.recorder_database import (
     Case,
     RecorderDatabase,
     load_database,
 )
-from openmdao_cribdo.uncertainty.files.table import Request, Table
+from openmdao_cribdo.files.table import Request, Table
 
 
 def read_cases(file: Path, request: Request) -> Table:

@@ -10,8 +10,8 @@ from urllib.parse import quote, unquote
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.uncertainty.files.cells import is_value
-from openmdao_cribdo.uncertainty.files.table import Table
+from openmdao_cribdo.files.cells import is_value
+from openmdao_cribdo.files.table import Table
 
 _WEIGHT_MARKS = ("sample weight", "sample_weight")
 _HEADING = re.compile(

@@ -9,7 +9,7 @@ import numpy as np
 import openmdao.api as om
 import pytest
 
-from openmdao_cribdo.uncertainty.files.recorder_database import read_database
+from openmdao_cribdo.files.recorder_database import read_database
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
 

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterator
 from statistics import mode
 
-from openmdao_cribdo.uncertainty.files.cells import is_number
-from openmdao_cribdo.uncertainty.files.grid import read_head
-from openmdao_cribdo.uncertainty.files.header_row import Row, find_header, first_samples
-from openmdao_cribdo.uncertainty.files.table import Request
+from openmdao_cribdo.files.cells import is_number
+from openmdao_cribdo.files.grid import read_head
+from openmdao_cribdo.files.header_row import Row, find_header, first_samples
+from openmdao_cribdo.files.table import Request
 
 _SEPARATORS = "\t;,| "  # in order of preference; a space stands for any run of spaces and tabs
 ONE_COLUMN = "\0"  # a separator that no text has

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from openmdao_cribdo.errors import suggestion
-from openmdao_cribdo.uncertainty.files.cells import is_number
-from openmdao_cribdo.uncertainty.files.grid import gather
-from openmdao_cribdo.uncertainty.files.grid_values import to_table
-from openmdao_cribdo.uncertainty.files.header_row import HEAD_ROWS, Row
-from openmdao_cribdo.uncertainty.files.headings import flattened
-from openmdao_cribdo.uncertainty.files.paths import naming
-from openmdao_cribdo.uncertainty.files.table import (
+from openmdao_cribdo.files.cells import is_number
+from openmdao_cribdo.files.grid import gather
+from openmdao_cribdo.files.grid_values import to_table
+from openmdao_cribdo.files.header_row import HEAD_ROWS, Row
+from openmdao_cribdo.files.headings import flattened
+from openmdao_cribdo.files.paths import naming
+from openmdao_cribdo.files.table import (
     Request,
     Table,
     check_bytes,

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.uncertainty.files.paths import PathLike, existing_file, naming
+from openmdao_cribdo.files.paths import PathLike, existing_file, naming
 
 SQLITE_MAGIC = b"SQLite format 3\0"
 RECORDER_FORMAT = 14

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.uncertainty.files.table import Request, Table, check_bytes
+from openmdao_cribdo.files.table import Request, Table, check_bytes
 
 HEADER = "cribdo_samples"
 VERSION = 1

@@ -1,0 +1,1 @@
+"""Design points, proposals and predictors, for a plain function of standard normals."""
