@@ -1,7 +1,6 @@
-"""The bytes of a text file as UTF-8."""
+"""The bytes of a file as text."""
 
 import codecs
-import re
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -11,33 +10,27 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 
-def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
-    """Return the text as UTF-8, and whether its encoding had to be guessed."""
+def as_text(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """Return the text without its byte-order mark, and whether its encoding had to be guessed.
+
+    It is guessed, mostly as Windows-1252, when the bytes are no UTF-8, UTF-16 or UTF-32. Letters
+    beyond ASCII may then be wrong, so the caller must warn or refuse.
+    """
     known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
     known = known or _unmarked_utf16(data[:1000])
-    guessed = False
     try:
-        text = data.decode(known or "utf-8")
+        return data.decode(known or "utf-8").lstrip("\ufeff"), False
     except LookupError:
         raise ValueError(f"encoding={known!r} is unknown. Give one such as 'cp1250'.") from None
     except UnicodeDecodeError as error:
         if known:
             raise ValueError(
                 f"byte {error.start:,} is not {known} text: the file is truncated or has another "
-                "encoding. Save it again as UTF-8, or give the right encoding=."
+                "encoding. Save it again as UTF-8."
             ) from None
-        text, guessed = _likeliest(data), True
-    data = text.lstrip("\ufeff").rstrip("\x1a").encode()
-    if b"\0" in data or _CONTROL.search(data, 0, 4096):
-        raise ValueError(
-            "this is not a sample file, or it is damaged. Give a table as CSV, TSV, text or xlsx, "
-            "an npz from SampleSet.write, or a recorder file."
-        )
-    # Python's csv module on Windows doubles the carriage return unless it is told not to.
-    return data.replace(b"\r\r\n", b"\n"), guessed
+        return _likeliest(data), True
 
 
 def _likeliest(data: bytes) -> str:

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.files.cells import is_number
-from openmdao_cribdo.files.decoding import as_utf8
+from openmdao_cribdo.files.decoding import as_text
 from openmdao_cribdo.files.grid import gather
 from openmdao_cribdo.files.grid_values import Points, to_table
 from openmdao_cribdo.files.headings import flattened
@@ -20,7 +20,7 @@ _POINTS: dict[str, Points] = {";": "unknown", "\t": "likely decimal", ONE_COLUMN
 
 def read_text(file: Path, request: Request) -> Table:
     """Read a table, whatever its separator."""
-    data, guessed = as_utf8(file.read_bytes(), request.encoding)
+    data, guessed = _as_utf8(file.read_bytes(), request.encoding)
     dakota = re.match(rb"\s*%(?:eval|mcmc)_id\b(\s+interface\b)?|\s*%interface\b", data)
     labels = 0 if dakota is None else 2 if dakota[1] else 1
     data = _uncommented(data)
@@ -38,6 +38,18 @@ def read_text(file: Path, request: Request) -> Table:
     if guessed:
         _warn_of_guessed_names(file, table)
     return table
+
+
+def _as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
+    text, guessed = as_text(data, encoding)
+    data = text.rstrip("\x1a").encode()
+    if b"\0" in data or re.search(rb"[\x00-\x08\x0e-\x19]", data[:4096]):
+        raise ValueError(
+            "this is not a sample file, or it is damaged. Give a table as text or a workbook, "
+            "an npz from SampleSet.write, or a recorder file."
+        )
+    # Python's csv module on Windows doubles the carriage return unless it is told not to.
+    return data.replace(b"\r\r\n", b"\n"), guessed
 
 
 def _uncommented(data: bytes) -> bytes:
