@@ -1,0 +1,161 @@
+"""How far a call has come: its stage, the model runs so far, and the time left.
+
+The upper layers open a `call` and name each `stage`. Whatever runs a model reports through `runs`.
+A call shows nothing until it has lasted `DELAY` seconds.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from time import monotonic
+
+from openmdao_cribdo._progress_display import Display, duration
+
+DELAY = 2.0
+LONG = 600.0  # A call that will take more seconds than this says so.
+
+_current: ContextVar[_Call | None] = ContextVar("call", default=None)
+
+
+@contextmanager
+def call(name: str, cheaper: str | None = None) -> Iterator[None]:
+    """Report on all that happens inside. A call within another is a part of that one.
+
+    ``cheaper`` is the option to suggest if the call is long, such as ``"surrogate=True"``.
+    """
+    if _current.get() is not None:
+        yield
+        return
+    with _opened(name, cheaper) as opened:
+        # The first run alone may take an hour, and the stage should not wait for it.
+        timer = threading.Timer(DELAY, opened.display.reveal)
+        timer.daemon = True
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+
+def stage(name: str, expected_runs: float | None = None) -> None:
+    """Begin the next stage of the open call, if there is one. ``expected_runs`` may be a guess."""
+    if (current := _current.get()) is not None:
+        current.begin(name, expected_runs)
+
+
+@contextmanager
+def runs(label: str, count: int) -> Iterator[Callable[..., None]]:
+    """Announce ``count`` runs, and yield ``advance(finished, stored=False)`` to report them.
+
+    Outside a call, these runs are a call of their own. Stored runs say nothing of the pace.
+    """
+    current = _current.get()
+    if current is None:
+        with _opened(label, None), runs(label, count) as advance:
+            yield advance
+    elif current.is_running:  # The model holds a sampling group of its own.
+        yield lambda finished, stored=False: None
+    else:
+        current.is_running = True
+        current.announce(count)
+        try:
+            yield current.advance
+        finally:
+            current.is_running = False
+
+
+@contextmanager
+def _opened(name: str, cheaper: str | None) -> Iterator[_Call]:
+    opened = _Call(name, cheaper)
+    token, ending = _current.set(opened), "stopped"
+    try:
+        yield opened
+        ending = "done"
+    finally:
+        _current.reset(token)
+        opened.end(ending)
+
+
+class _Pace:
+    """Seconds for each run. The wait for the first is left out: workers were starting."""
+
+    def __init__(self) -> None:
+        self._start = monotonic()
+        self._first: float | None = None
+        self._runs = 0
+
+    def note(self, finished: int, now: float) -> float | None:
+        """Take in a report, and return the pace once enough have come to tell it."""
+        if self._first is None:
+            self._first = now
+            return None
+        self._runs += finished
+        # Workers report in waves, so wait as long again as the first report took.
+        enough = now - self._first >= max(self._first - self._start, DELAY)
+        return (now - self._first) / self._runs if enough else None
+
+
+class _Call:
+    def __init__(self, name: str, cheaper: str | None) -> None:
+        self.display, self.is_running = Display(), False
+        self._name = self._title = name
+        self._cheaper, self._start = cheaper, monotonic()
+        self._runs = self._stored = 0
+        self._stage_start = self._goal = 0  # Counts of runs, as is the goal of the stage.
+        self._pace, self._seconds_each = _Pace(), 0.0
+        self._foretold = LONG / 2
+
+    def begin(self, name: str, expected_runs: float | None) -> None:
+        self._title, self._pace = f"{self._name}: {name}", _Pace()
+        self._stage_start, self._goal = self._runs, self._runs + round(expected_runs or 0)
+        self._show(monotonic(), new_stage=True)
+
+    def announce(self, count: int) -> None:
+        self._goal = max(self._goal, self._runs + count)
+
+    def advance(self, finished: int, stored: bool = False) -> None:
+        now = monotonic()
+        self._runs += finished
+        if stored:
+            self._stored += finished
+        elif finished:
+            self._seconds_each = self._pace.note(finished, now) or self._seconds_each
+        if now - self._start >= DELAY and self.display.is_due(now):
+            self._show(now)
+        total = now - self._start + self._seconds_left()
+        if total > 2 * self._foretold and self._seconds_left() > LONG / 10:
+            self._foretold = total
+            self._foretell(total)
+
+    def end(self, how: str) -> None:
+        took = duration(monotonic() - self._start)
+        last = f"{self._name}: {how} after {self._counted()} in {took}"
+        self.display.close(last, always=self._title != self._name)
+
+    def _seconds_left(self) -> float:
+        return max(self._goal - self._runs, 0) * self._seconds_each
+
+    def _counted(self) -> str:
+        stored = f" ({self._stored:,} from the store)" if self._stored else ""
+        return f"{self._runs:,} runs{stored}"
+
+    def _show(self, now: float, new_stage: bool = False) -> None:
+        status, left = f"{self._counted()} so far", self._goal - self._runs
+        if left > 0 and self._seconds_each:
+            status += f", about {duration(self._seconds_left())} left"
+        elif left > 0:
+            status += f", about {left:,} to go"
+        done, total = self._runs - self._stage_start, self._goal - self._stage_start
+        self.display.show(self._title, status, done, total, new_stage)
+        if now - self._start >= DELAY:
+            self.display.reveal()
+
+    def _foretell(self, total: float) -> None:
+        advice = f" {self._cheaper} needs far fewer runs." if self._cheaper else ""
+        self.display.warn(
+            f"{self._name} will take about {duration(total)} or more: {self._goal - self._runs:,} "
+            f"runs are to come, at {self._seconds_each:.2g} s each.{advice}"
+        )

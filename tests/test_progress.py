@@ -1,0 +1,99 @@
+"""Progress, on a clock that the tests move."""
+
+import io
+import logging
+import sys
+import time
+
+import pytest
+
+from openmdao_cribdo import _progress_display, progress
+
+
+@pytest.fixture
+def run(monkeypatch):
+    """Return a function that reports runs of some seconds each."""
+    now = [0.0]
+    for module in (progress, _progress_display):
+        monkeypatch.setattr(module, "monotonic", lambda: now[0])
+
+    def run(count, seconds, stop=None, first=0.0, stored=False):
+        with progress.runs("mc", count) as advance:
+            now[0] += first
+            for _ in range(stop or count):
+                now[0] += seconds
+                advance(1, stored)
+
+    return run
+
+
+def study(run, seconds):
+    with progress.call("optimize", cheaper="surrogate=True"):
+        progress.stage("optimizing")
+        run(100, seconds)
+        with progress.call("certify"):
+            progress.stage("look 1", 200)
+            run(200, seconds)
+
+
+def test_a_log_that_nobody_configured_gets_a_line_for_each_stage(run, capsys, monkeypatch):
+    monkeypatch.setattr(_progress_display.logger, "propagate", False)
+    study(run, 0.001)
+    assert capsys.readouterr().err == ""
+    study(run, 0.1)
+    lines = [line.split(" ", 2)[2] for line in capsys.readouterr().err.splitlines()]
+    assert lines[0] == "optimize: optimizing: 0 runs so far"
+    assert "optimize: look 1: 100 runs so far, about 20 s left" in lines
+    assert lines[-1] == "optimize: done after 300 runs in 30 s" and len(lines) < 7
+
+
+def test_the_logger_turns_it_up_and_down(run, caplog):
+    with caplog.at_level(logging.INFO):
+        study(run, 0.001)
+    assert len(caplog.messages) == 3
+    caplog.clear()
+    with caplog.at_level(logging.WARNING, "openmdao_cribdo"):
+        caplog.handler.setLevel(0)
+        study(run, 0.1)
+    assert not caplog.messages
+
+
+def test_a_stage_shows_while_its_first_run_lasts(caplog, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY", 0.01)
+    with progress.call("certify"):
+        progress.stage("fresh samples")
+        for _ in range(1000):
+            if not caplog.messages:
+                time.sleep(0.01)
+        assert caplog.messages == ["certify: fresh samples: 0 runs so far"]
+
+
+def warnings_in(caplog):
+    return [record.message for record in caplog.records if record.levelno == logging.WARNING]
+
+
+def test_a_long_call_says_early_how_long_and_what_is_cheaper(run, caplog):
+    with progress.call("optimize", cheaper="surrogate=True"):
+        progress.stage("optimizing", 7200)
+        run(240, 1.0, stop=5)
+        (text,) = warnings_in(caplog)
+        run(7195, 1.0)
+    assert "about 2.0 h" in text and "surrogate=True" in text and len(warnings_in(caplog)) == 1
+
+
+def test_slow_starts_and_stored_runs_do_not_mislead_the_forecast(run, caplog):
+    run(10_000, 0.01, first=20.0)
+    assert not warnings_in(caplog)
+    with progress.call("certify"):
+        run(10_000, 0.0, stored=True)
+        run(3000, 1.0, stop=4)
+    assert "50 min" in warnings_in(caplog)[0] and "10,000 from the store" in caplog.messages[-1]
+
+
+def test_a_terminal_gets_a_bar_and_no_lines(run, caplog, monkeypatch):
+    screen = io.StringIO()
+    screen.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", screen)
+    study(run, 0.1)
+    assert "optimize: look 1 |" in screen.getvalue() and "/200 [" in screen.getvalue()
+    assert not caplog.messages
