@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from openmdao_cribdo._json import decoded_number, encoded
+from openmdao_cribdo.certification.findings import CertifiedRisk, Findings
 from openmdao_cribdo.certification.summary import summary
 from openmdao_cribdo.files.paths import PathLike, existing_file, naming, replacing
 
-FORMAT, FORMAT_VERSION = "openmdao_cribdo.certificate", 1
+FORMAT, FORMAT_VERSION = "openmdao_cribdo.certificate", 2
 _NUMBERS = [
     "estimate",
     "lower",
@@ -24,59 +25,12 @@ _NUMBERS = [
     "quantile",
     "superquantile",
     "buffer",
+    "reliability_index",
 ]
 
 
 @dataclass(frozen=True)
-class CertifiedRisk:
-    """One risk, estimated again. Numbers are floats, or arrays if there is a risk for each entry.
-
-    Attributes
-    ----------
-    estimate, lower, upper
-        The measure and its confidence interval.
-    limit, verdict
-        "holds", "violated" or "inconclusive"; both are None for a risk that has no limit.
-    samples_needed
-        For an inconclusive verdict, about how many samples would decide it.
-    method, num_samples, in_sample
-        "fresh samples", "importance sampling" or "bootstrap". The last is in-sample: it uses the
-        data that the design was fitted to.
-    effective_tail_samples
-        The number of equally weighted samples that the tail is worth.
-    sampled_value
-        The measure on the problem's own samples.
-    pof, bpof, quantile, superquantile, buffer
-        The paper's measures of conservativeness, where the risk's levels define them. ``buffer``
-        is the distance from bPoF's lambda to the threshold.
-    """
-
-    measure: str
-    alpha: float | None
-    threshold: Any
-    tail: str
-    system: str | None
-    units: str | None
-    estimate: Any
-    lower: Any
-    upper: Any
-    limit: Any
-    verdict: str | None
-    samples_needed: int | None
-    method: str
-    num_samples: int
-    in_sample: bool
-    effective_tail_samples: float | None
-    sampled_value: Any
-    pof: Any = None
-    bpof: Any = None
-    quantile: Any = None
-    superquantile: Any = None
-    buffer: Any = None
-
-
-@dataclass(frozen=True)
-class Certificate:
+class Certificate(Findings):
     """What ``certify`` and ``optimize`` found out about a design. ``print`` it to read it.
 
     Attributes
@@ -92,38 +46,25 @@ class Certificate:
         Whether the bounds and the other constraints are met; after ``optimize``, also the limits
         on the problem's own samples.
     status : str or None
-        From ``optimize``: "converged", "not converged", "infeasible", "not certified" or
-        "out of budget".
+        From ``optimize``: "converged", "not converged", "infeasible", "not certified",
+        "out of budget" or "interrupted".
     lower_bound, gap : float or None
         With ``convex=True``, a bound on the sampled problem's optimum and the relative gap to it.
     conservative, convex : bool
         The paper's two certifiability conditions.
     model_runs, optimization_runs : int
         All the model runs of the call, and those of them that were not for the certificate.
+    low_fidelity_runs : int
+        The runs of a ``low_fidelity`` model, which are not among ``model_runs``.
+    assumptions : list of str
+        What the verdict takes for granted, beyond the model and its distributions.
+    provenance : dict
+        What the certificate is about, as plain JSON values. "models" has, by the path of each
+        sampled model, its distributions or its data's checksum, their dependence, its fixed inputs
+        and its seeds. "versions" has those of the software. Empty in format version 1.
     notes : list of str
         What was refused, declined or left unchecked, and why.
     """
-
-    risks: dict[str, CertifiedRisk]
-    confidence: float
-    design: dict[str, Any]
-    objective: float | None
-    feasible: bool
-    conservative: bool
-    units: dict[str, str] = field(default_factory=dict)
-    convex: bool = False
-    lower_bound: float | None = None
-    gap: float | None = None
-    status: str | None = None
-    model_runs: int = 0
-    optimization_runs: int = 0
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def verdict(self) -> str | None:
-        """The worst verdict of any limit, or None if there is no limit."""
-        found = {risk.verdict for risk in self.risks.values()}
-        return next((v for v in ("violated", "inconclusive", "holds") if v in found), None)
 
     def __str__(self) -> str:
         return summary(self)
@@ -155,11 +96,8 @@ class Certificate:
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> Certificate:
         del fields["verdict"]
-        fields["risks"] = {
-            name: CertifiedRisk(**risk | {key: decoded_number(risk[key]) for key in _NUMBERS})
-            for name, risk in fields["risks"].items()
-        }
-        fields["design"] = {name: decoded_number(value) for name, value in fields["design"].items()}
+        fields["risks"] = {name: _risk(stored) for name, stored in fields["risks"].items()}
+        fields["design"] = _values(fields["design"])
         return cls(
             **fields | {k: decoded_number(fields[k]) for k in ("objective", "lower_bound", "gap")}
         )
@@ -175,3 +113,14 @@ class Certificate:
         file = existing_file(path)
         with naming(file):
             return cls.from_json(file.read_text("utf-8-sig", errors="replace"))
+
+
+def _risk(stored: dict[str, Any]) -> CertifiedRisk:
+    fields = stored | _values({key: stored[key] for key in _NUMBERS if key in stored})
+    fields["design_points"] = [_values(point) for point in stored.get("design_points", [])]
+    fields["importance"] = _values(stored.get("importance", {}))
+    return CertifiedRisk(**fields)
+
+
+def _values(stored: dict[str, Any]) -> dict[str, Any]:
+    return {name: decoded_number(value) for name, value in stored.items()}

@@ -1,23 +1,21 @@
 """A certificate in words."""
 
-from __future__ import annotations
-
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from openmdao_cribdo.certification.findings import CertifiedRisk, Findings
 from openmdao_cribdo.measures.risk import TITLES
-
-if TYPE_CHECKING:
-    from openmdao_cribdo.certification.certificate import Certificate, CertifiedRisk
 
 _STATUS = {
     "not converged": "The driver did not report convergence.",
     "infeasible": "INFEASIBLE: no design was found that meets the constraints.",
     "not certified": "NOT CERTIFIED: the limits could not be shown to hold.",
     "out of budget": "OUT OF BUDGET: the model runs ran out before the work was done.",
+    "interrupted": "INTERRUPTED: the run was stopped before the work was done.",
 }
+_MOST_NAMED, _MOST_POINTS = 6, 3
 
 
 def shown(value: Any, digits: int = 5) -> str:
@@ -29,7 +27,7 @@ def shown(value: Any, digits: int = 5) -> str:
     return " ".join(text.split())
 
 
-def headline(certificate: Certificate) -> str:
+def headline(certificate: Findings) -> str:
     """Return the certificate's finding in a sentence or two."""
     level = f"{100 * certificate.confidence:g}% confidence"
     limited = [risk for risk in certificate.risks.values() if risk.verdict]
@@ -39,17 +37,27 @@ def headline(certificate: Certificate) -> str:
         "inconclusive": f"INCONCLUSIVE: the samples do not decide every risk limit with {level}",
         None: f"No risk has a limit. The intervals have {level}",
     }[certificate.verdict]
-    finding += " (in-sample)." if any(risk.in_sample for risk in limited) else "."
+    finding += " (in-sample)" * any(risk.in_sample for risk in limited)
+    if certificate.assumptions:
+        finding += ", assuming that " + ", and that ".join(certificate.assumptions)
+    finding += "."
     status = _STATUS.get(certificate.status or "")
     if not certificate.feasible and certificate.status != "infeasible":
         status = f"{status or ''} INFEASIBLE: the design breaks a constraint or a bound.".strip()
     return f"{status} {finding}" if status else finding
 
 
+def system_name(system: str | list[list[int]]) -> str:
+    """Return what stands for the whole of a system, such as "worst entry"."""
+    if isinstance(system, str):
+        return "worst entry" if system == "series" else "all entries"
+    return "its cut set" if len(system) == 1 else f"worst of {len(system)} cut sets"
+
+
 def described(risk: Any) -> str:
     """Return the name of a risk's measure, with its level."""
     title, units = TITLES[risk.measure], f" {risk.units}" if risk.units else ""
-    title += ", worst entry" if risk.system else ""
+    title += f", {system_name(risk.system)}" if risk.system else ""
     if risk.threshold is not None:
         return (
             f"{title} {'above' if risk.tail == 'upper' else 'below'} {shown(risk.threshold)}{units}"
@@ -60,7 +68,7 @@ def described(risk: Any) -> str:
     )
 
 
-def conditions(certificate: Certificate) -> str:
+def conditions(certificate: Findings) -> str:
     """Return which of the paper's certifiability conditions the design meets."""
     return {
         (True, True): "both (data-informed conservativeness and convexity): strongly certifiable",
@@ -70,7 +78,7 @@ def conditions(certificate: Certificate) -> str:
     }[certificate.conservative, certificate.convex]
 
 
-def summary(certificate: Certificate) -> str:
+def summary(certificate: Findings) -> str:
     lines = [headline(certificate), ""]
     values = [*certificate.design.items(), ("objective", certificate.objective)]
     for name, value in values:
@@ -82,7 +90,11 @@ def summary(certificate: Certificate) -> str:
     for name, risk in certificate.risks.items():
         lines += ["", f"{name}: {described(risk)}", *(f"  {line}" for line in _risk_lines(risk))]
     lines += ["", f"Certifiability conditions met: {conditions(certificate)}."]
-    lines.append(f"Model runs: {certificate.model_runs:,}")
+    cheap = certificate.low_fidelity_runs
+    lines.append(
+        f"Model runs: {certificate.model_runs:,}"
+        + (f", and {cheap:,} of the low-fidelity model" if cheap else "")
+    )
     for note in certificate.notes:
         lines += textwrap.wrap(f"Note: {note}", 100, subsequent_indent="  ")
     return "\n".join(lines)
@@ -91,6 +103,7 @@ def summary(certificate: Certificate) -> str:
 def _risk_lines(risk: CertifiedRisk) -> list[str]:
     lines = [
         f"estimate {shown(risk.estimate)}, between {shown(risk.lower)} and {shown(risk.upper)}"
+        + " (each a one-sided bound)" * risk.one_sided
     ]
     if risk.verdict:
         needed = risk.samples_needed
@@ -109,4 +122,25 @@ def _risk_lines(risk: CertifiedRisk) -> list[str]:
     if risk.quantile is not None:
         pair = shown(risk.quantile), shown(risk.superquantile)
         lines.append("quantile {} beside superquantile {}".format(*pair))
+    return lines + _reliability_lines(risk)
+
+
+def _reliability_lines(risk: CertifiedRisk) -> list[str]:
+    lines = []
+    if risk.reliability_index is not None:
+        lines.append(f"reliability index {shown(risk.reliability_index, 4)}")
+    ranked = sorted(risk.importance, key=lambda name: -risk.importance[name])
+    if ranked:
+        lines.append(f"importance: {listed([f'{n} {risk.importance[n]:.1%}' for n in ranked])}")
+    for point in risk.design_points[:_MOST_POINTS]:
+        names = [name for name in dict.fromkeys([*ranked, *point]) if name in point]
+        lines.append(f"design point: {listed([f'{n} = {shown(point[n])}' for n in names])}")
+    if len(risk.design_points) > _MOST_POINTS:
+        lines.append(f"and {len(risk.design_points) - _MOST_POINTS} more in design_points")
     return lines
+
+
+def listed(parts: list[str]) -> str:
+    """Return the first few parts, and how many more there are."""
+    more = len(parts) - _MOST_NAMED
+    return ", ".join(parts[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
