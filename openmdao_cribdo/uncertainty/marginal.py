@@ -7,6 +7,8 @@ from scipy import special
 
 from openmdao_cribdo._typing import Array
 
+_STEP = 1e-4
+
 
 class Marginal:
     """An uncertain input as a function of standard normal variables, one for each entry."""
@@ -32,6 +34,12 @@ class Marginal:
         self.shape: tuple[int, ...] = median.shape
         self.size: int = median.size
         self._family = getattr(getattr(distribution, "dist", None), "name", None)
+        self.is_discrete = _is_discrete(distribution)
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the scalar entries."""
+        return [f"{self.name}[{i}]" for i in range(self.size)] if self.shape else [self.name]
 
     def mean(self) -> Array:
         return np.asarray(self.distribution.mean(), dtype=float)
@@ -56,6 +64,16 @@ class Marginal:
             if half.any():
                 values[half] = inverse(beyond[half])
         return values
+
+    def slope(self, z: Array) -> Array:
+        """Return the derivative of `from_normal`, with the shape of ``z``."""
+        above, below = self.from_normal(z + _STEP), self.from_normal(z - _STEP)
+        return (above - below).reshape(z.shape) / (2 * _STEP)
+
+
+def _is_discrete(distribution: Any) -> bool:
+    kinds = [kind.__name__ for kind in type(getattr(distribution, "dist", distribution)).__mro__]
+    return "rv_discrete" in kinds or "DiscreteDistribution" in kinds
 
 
 def _needs_parameters(distribution: Any) -> bool:

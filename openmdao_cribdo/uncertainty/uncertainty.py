@@ -1,19 +1,14 @@
 """The joint distribution of a model's uncertain inputs."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.errors import check_choice, check_count, check_memory
 from openmdao_cribdo.uncertainty.designs import METHODS, standard_normal
-from openmdao_cribdo.uncertainty.marginal import Marginal
-from openmdao_cribdo.uncertainty.nataf import normal_factor
+from openmdao_cribdo.uncertainty.joint import JointDistribution
 from openmdao_cribdo.uncertainty.sample_set import (
     Origin,
     SampleSet,
-    checked_units,
     origin,
     probabilities,
     whole,
@@ -21,7 +16,7 @@ from openmdao_cribdo.uncertainty.sample_set import (
 )
 
 
-class Uncertainty:
+class Uncertainty(JointDistribution):
     """Uncertain inputs: a distribution for each, and their correlation.
 
     Parameters
@@ -41,21 +36,6 @@ class Uncertainty:
     <SampleSet of 1,000 samples of F>
     """
 
-    def __init__(
-        self,
-        marginals: Mapping[str, Any],
-        correlation: Any = None,
-        units: Mapping[str, str | None] | None = None,
-    ) -> None:
-        if not isinstance(marginals, Mapping) or not marginals:
-            raise ValueError(
-                "Uncertainty needs a mapping with at least one input, such as "
-                f"{{'F': cr.normal(500, 100)}}; got {marginals!r}."
-            )
-        self._marginals = [Marginal(name, source) for name, source in marginals.items()]
-        self._units = checked_units(units, marginals)
-        self._factor = normal_factor(self._marginals, correlation)
-
     def sample(self, n: int, method: str = "sobol", seed: int | None = 0) -> SampleSet:
         """Draw ``n`` samples by scrambled "sobol" points, "lhs" or plain "random" numbers.
 
@@ -63,38 +43,34 @@ class Uncertainty:
         """
         count = check_count("The number of samples", n)
         check_choice("method", method, METHODS)
-        check_memory(count, 32 * dimension(self))
+        check_memory(count, 32 * self.dimension)
         if seed is None:
             seed = int(np.random.default_rng().integers(2**63))
         seed = check_count("seed", seed, minimum=0)
-        points = standard_normal(count, dimension(self), method, np.random.default_rng(seed))
+        points = standard_normal(count, self.dimension, method, np.random.default_rng(seed))
         return with_provenance(from_normal(self, points), Origin(self, method, seed))
 
     def __repr__(self) -> str:
-        return f"<Uncertainty of {', '.join(marginal.name for marginal in self._marginals)}>"
+        return f"<Uncertainty of {', '.join(self.marginals)}>"
 
 
-def dimension(uncertainty: Uncertainty) -> int:
+def dimension(uncertainty: JointDistribution) -> int:
     """Return the number of scalar random variables."""
-    return sum(marginal.size for marginal in uncertainty._marginals)
+    return uncertainty.dimension
 
 
-def from_normal(uncertainty: Uncertainty, points: Array, mass: Array | None = None) -> SampleSet:
+def from_normal(
+    uncertainty: JointDistribution, points: Array, mass: Array | None = None
+) -> SampleSet:
     """Map independent standard normal points to samples of the inputs."""
-    if uncertainty._factor is not None:
-        points = points @ uncertainty._factor.T
-    columns, start = {}, 0
-    for marginal in uncertainty._marginals:
-        columns[marginal.name] = marginal.from_normal(points[:, start : start + marginal.size])
-        start += marginal.size
-    return SampleSet(columns, mass, uncertainty._units)
+    return SampleSet(uncertainty.values_at(points), mass, uncertainty.units)
 
 
 def means(samples: SampleSet) -> dict[str, Array]:
     """Return each input's mean: the distribution's where it is known, else the samples'."""
     drawn = origin(samples)
     if drawn is not None:
-        return {marginal.name: marginal.mean() for marginal in drawn.uncertainty._marginals}
+        return {name: marginal.mean() for name, marginal in drawn.uncertainty.marginals.items()}
     samples = whole(samples)
     mass = probabilities(samples)
     return {name: np.average(samples[name], axis=0, weights=mass) for name in samples}
