@@ -163,7 +163,7 @@ def assemble(
     broken = violations(prob, hidden | judged)
     notes = [f"Constraint {text}." for _, text in broken.values()]
     sampled = {s.name for s in subjects} | {
-        name for s in subjects for g in s.sources for name in getattr(g, "_sample_outputs", dict)()
+        name for s in subjects for g in s.sources for name in getattr(g, "sample_outputs", dict)()
     }
     random = set().union(*map(wiring.downstream, sampled))
     notes += [

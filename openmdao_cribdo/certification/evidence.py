@@ -15,7 +15,7 @@ from openmdao_cribdo.certification.importance import proposal_for
 from openmdao_cribdo.certification.subjects import Subject, uncertainty_of
 from openmdao_cribdo.measures.bootstrap import collect
 from openmdao_cribdo.measures.collector import Collector
-from openmdao_cribdo.sampling.evaluator import PROGRESS_DELAY
+from openmdao_cribdo.sampling.dispatch import PROGRESS_DELAY
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 from openmdao_cribdo.tails.proposal import Proposal
 from openmdao_cribdo.uncertainty.sample_set import SampleSet, origin

@@ -13,7 +13,7 @@ from openmdao_cribdo import _openmdao
 from openmdao_cribdo.certification.subjects import groups_of, own_variables
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
-from openmdao_cribdo.sampling.sampling_group import handing_over
+from openmdao_cribdo.sampling.handover import Handover, handing_over
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
 _SETTINGS = (
@@ -46,7 +46,8 @@ def resample(prob: om.Problem, samples: Mapping[str, SampleSet]) -> None:
     }
     evaluators = {p: s._evaluator for p, s in systems.items() if isinstance(s, AdaptivePoFComp)}
     handover = {
-        g.pathname: (g._ready(), samples.get(g.pathname, g.options["samples"])) for g in groups
+        g.pathname: Handover(g._ready(), samples.get(g.pathname, g.options["samples"]))
+        for g in groups
     }
     for recorder in _openmdao.recorders(prob):
         _openmdao.keep_recorder_path(recorder)

@@ -153,7 +153,7 @@ def subjects_of(prob: om.Problem) -> list[Subject]:
 
 
 def _subject(prob: om.Problem, component: Any) -> Subject:
-    risk = component._risk
+    risk = component._risk if isinstance(component, RiskComp) else component.risk
     if isinstance(component, RiskComp):
         shape, (sources, output, _) = component._shape, component._link
     else:
@@ -206,7 +206,7 @@ def other_users(group: SamplingGroup, subjects: list[Subject]) -> list[str]:
     """Return the inputs and responses that take a group's samples and are no risk's own."""
     wiring = Wiring(group)
     own = {f"{subject.name}.samples" for subject in subjects if subject.output}
-    sources = group._sample_outputs()
+    sources = group.sample_outputs()
     targets = [target for source in sources for target in wiring.graph.successors(source)]
     inside = group._sampled.pathname + "."
     others = [name for name in targets if name not in own and not name.startswith(inside)]

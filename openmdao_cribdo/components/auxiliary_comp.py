@@ -134,8 +134,8 @@ class AuxiliaryComp(RiskComp):
             found["slack"] = sign * self._risk.sign * np.column_stack(by_slack)
         return found
 
-    def _differentiated_rows(self) -> Array:
-        return super()._differentiated_rows() | ("slack" in self._variables)
+    def differentiated_rows(self) -> Array:
+        return super().differentiated_rows() | ("slack" in self._variables)
 
     def _prepare(self, inputs: Any) -> None:
         """Start from the samples whatever nobody else has set, and scale it for the driver."""

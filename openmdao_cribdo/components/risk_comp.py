@@ -52,6 +52,9 @@ class RiskComp(om.ExplicitComponent):
         self._margin: Array | float = 0.0
         self._plain = False
 
+    def expect_samples(self, shape: tuple[int, ...], units: str | None) -> None:
+        self._given_shape, self._given_units = shape, units
+
     def initialize(self) -> None:
         risk_options.declare(self.options, self._measure)
 
@@ -144,7 +147,7 @@ class RiskComp(om.ExplicitComponent):
     def _link(self) -> tuple[list[SampleSource], str | None, Supply]:
         """The sample sources upstream, the output if it arrives untouched, and its supply."""
         sources, output = self._wiring.sources_of(f"{self.pathname}.samples")
-        supply = Supply() if output is None else sources[0]._supply(output)
+        supply = Supply() if output is None else sources[0].supply_of(output)
         check_independent(self.msginfo, sources)
         weights = self.options["weights"]
         if weights is not None:
@@ -155,7 +158,7 @@ class RiskComp(om.ExplicitComponent):
                     "Leave the weights option out."
                 )
             supply = Supply(mass, None, supply.may_fail, supply.failure_value)
-        elif output is None and any(s._supply("").mass is not None for s in sources):
+        elif output is None and any(s.supply_of("").mass is not None for s in sources):
             raise ValueError(
                 f"{self.msginfo}: its samples are computed from weighted samples, and it has no "
                 "weights. Give it weights=samples.weights."
@@ -208,7 +211,7 @@ class RiskComp(om.ExplicitComponent):
                 steps = (values.ravel() * inputs[wrt].imag.ravel()).reshape(-1, len(entries))
                 outputs[name] += 1j * steps.sum(axis=0).reshape(outputs[name].shape)
 
-    def _differentiated_rows(self) -> Array:
+    def differentiated_rows(self) -> Array:
         """Return a mask of the samples on which the derivatives now being computed depend."""
         inputs = self.get_nonlinear_vectors()[0]
         entries, mask = self._entries(inputs), np.zeros(self._shape[0], dtype=bool)

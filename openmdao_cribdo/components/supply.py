@@ -23,6 +23,7 @@ class Supply:
     may_fail: bool = False
     failure_value: float | None = None
     origin: Origin | None = None
+    rows: int | None = None  # Only this many of the rows, from the first, are samples.
 
 
 class SampleSource:
@@ -30,18 +31,18 @@ class SampleSource:
 
     pathname: str
 
-    def _sample_outputs(self) -> dict[str, str]:
+    def sample_outputs(self) -> dict[str, str]:
         """Return the model's name for each array of samples, by its absolute name."""
         raise NotImplementedError
 
-    def _supply(self, output: str) -> Supply:
+    def supply_of(self, output: str) -> Supply:
         """Describe the samples of one of the model's outputs."""
         raise NotImplementedError
 
 
 def check_independent(where: str, sources: list[SampleSource]) -> None:
     """Refuse rows that pair two separate draws which are not independent of each other."""
-    origins = {source._supply("").origin for source in sources}
+    origins = {source.supply_of("").origin for source in sources}
     for one, other in combinations(filter(None, origins), 2):
         if one.seed == other.seed or one.method == other.method == "sobol":
             raise ValueError(
@@ -95,7 +96,7 @@ class Wiring:
         """Return the sample sources upstream, and the output's name if it arrives untouched."""
         source, found = self.root.get_source(absolute_input), []
         for group in self.root.system_iter(include_self=True, typ=SampleSource):
-            outputs = group._sample_outputs()
+            outputs = group.sample_outputs()
             if source in outputs and not _openmdao.is_indexed(self.root, absolute_input):
                 return [group], outputs[source]
             if any(absolute_input in self.downstream(name) for name in outputs):

@@ -15,7 +15,9 @@ from openmdao_cribdo.errors import RiskWarning, check_count, check_probability
 from openmdao_cribdo.measures.risk import Risk
 from openmdao_cribdo.measures.validation import as_levels
 from openmdao_cribdo.sampling.evaluator import Evaluator, declare_model_options
-from openmdao_cribdo.sampling.model_comp import add_exposed_inputs, read_design
+from openmdao_cribdo.sampling.exposed import add_exposed_inputs, read_design
+from openmdao_cribdo.sampling.handover import handed_over
+from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.uncertainty.uncertainty import Uncertainty, dimension, from_normal
 
 _SMALLEST_BATCH, _LARGEST_BATCH = 2**7, 2**15
@@ -46,14 +48,26 @@ class AdaptivePoFComp(om.ExplicitComponent):
     def setup(self) -> None:
         options = self.options
         check_probability(f"{self.msginfo}: rel_error", options["rel_error"], closed=False)
-        self._evaluator = Evaluator(self, options["uncertainty"].sample(1))
+        kept = handed_over(self)
+        self._evaluator = (
+            kept.evaluator if kept else Evaluator(self, options["uncertainty"].sample(1))
+        )
         units = self._evaluator.plan.output("output", options["output"]).units
         threshold = float(as_levels(f"{self.msginfo}: threshold", options["threshold"], ())[0])
-        self._risk = Risk("pof", None, threshold, None, options["tail"], "series", units)
+        self.risk = Risk("pof", None, threshold, None, options["tail"], "series", units)
         self._names = [options["output"]]
+        self.sampled_model = SampledModel(
+            self.pathname,
+            self._evaluator,
+            (options["output"],),
+            {},
+            options["uncertainty"],
+            None,
+            self._design,
+        )
         self._last: tuple[dict[str, Array], tuple[int, int]] | None = None
         add_exposed_inputs(self, self._evaluator.plan)
-        self.add_output("pof", tags=[self._risk.tag()])
+        self.add_output("pof", tags=[self.risk.tag()])
         self.add_output("num_samples", desc="The samples that this estimate took")
         self.add_output("rel_error", desc="Its coefficient of variation; infinite with no failure")
         if self._evaluator.plan.exposed:
@@ -96,8 +110,8 @@ class AdaptivePoFComp(om.ExplicitComponent):
             batch = int(np.clip(2 ** (count.bit_length() - 4), _SMALLEST_BATCH, _LARGEST_BATCH))
             points = rng.standard_normal((min(batch, most - count), dimension(uncertainty)))
             values = self._evaluator.outputs_for(design, from_normal(uncertainty, points), [output])
-            worst = self._risk.columns(values[output])[0]
-            failures += int(np.count_nonzero(worst > self._risk.sign * self._risk.threshold))
+            worst = self.risk.columns(values[output])[0]
+            failures += int(np.count_nonzero(worst > self.risk.sign * self.risk.threshold))
             count += len(points)
         return failures, count
 

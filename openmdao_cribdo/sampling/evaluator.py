@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import Executor
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
-from tqdm.auto import tqdm
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.errors import check_choice, check_count
-from openmdao_cribdo.sampling.engines import ExecutorEngine, MPIEngine, PoolEngine
+from openmdao_cribdo.errors import check_choice
+from openmdao_cribdo.sampling.dispatch import Dispatcher, declare_dispatch_options, is_parallel
 from openmdao_cribdo.sampling.inner_problem import ModelSpec
 from openmdao_cribdo.sampling.interface import Interface
 from openmdao_cribdo.sampling.plan import Plan
@@ -22,7 +18,6 @@ from openmdao_cribdo.sampling.runner import Job, Result, Runner
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
 _BATCH, _PARALLEL_BATCH, _DENSE_BATCH = 2**14, 2**10, 64
-PROGRESS_DELAY = 2.0
 
 
 def declare_model_options(options: om.OptionsDictionary) -> None:
@@ -38,11 +33,7 @@ def declare_model_options(options: om.OptionsDictionary) -> None:
         "perturb", {}, "'add' or 'multiply' for inputs that scatter about the design", types=dict
     )
     declare("on_failure", "raise", "'raise', or 'fail' to count it", check_valid=_on_failure)
-    declare("workers", None, "The number of local processes", check_valid=_workers)
-    declare(
-        "executor", None, "A concurrent.futures executor", recordable=False, check_valid=_executor
-    )
-    declare("comm", None, "An MPI communicator to split the samples over", recordable=False)
+    declare_dispatch_options(options)
 
 
 def _factory(name: str, value: Any) -> None:
@@ -55,19 +46,6 @@ def _factory(name: str, value: Any) -> None:
 
 def _on_failure(name: str, value: Any) -> None:
     check_choice(name, value, ("raise", "fail"))
-
-
-def _workers(name: str, value: Any) -> None:
-    if value is not None:
-        check_count(name, value)
-
-
-def _executor(name: str, value: Any) -> None:
-    if value is not None and not isinstance(value, Executor):
-        raise TypeError(
-            f"{name} must be a concurrent.futures.Executor, got {type(value).__name__}. "
-            "For a Dask client, pass client.get_executor()."
-        )
 
 
 class Evaluator:
@@ -84,37 +62,21 @@ class Evaluator:
         )
         self.keep_going = options["on_failure"] == "fail"
         self.runs = self.linearizations = 0
+        self.nominal_runs: dict = {}  # ModelComp's memory of the nominal point, by design.
         # Decided at the first setup, so that other samples leave the recorded variables the same.
         self.as_subsystem: bool | None = None
         # Set by certification: told of runs before they are made, and may refuse them.
         self.before_runs: Callable[[int], None] | None = None
         self._label = system.pathname or "model"
-        chosen = [name for name in ("workers", "executor", "comm") if options[name] is not None]
-        if len(chosen) > 1:
-            raise ValueError(f"{self.where}: {' and '.join(chosen)} are both set. Keep one.")
-        comm = options["comm"] if chosen else system.comm
-        split = comm is not None and comm.size > 1
-        workers = int(options["workers"] or 1)
-        parallel = split or workers > 1 or options["executor"] is not None
-        batch = _PARALLEL_BATCH if parallel else _BATCH
+        batch = _PARALLEL_BATCH if is_parallel(system) else _BATCH
         batch = _DENSE_BATCH if interface.has_dense_partials else batch
         self.runner = Runner(self.spec, batch)
         self.runner.adopt(interface.probe)
-        self._quiet = split and comm.rank > 0
-        self.engine: ExecutorEngine | MPIEngine | None = None
-        if split:
-            self.engine = MPIEngine(self.runner, comm)
-        elif workers > 1:
-            self.engine = PoolEngine(self.runner, workers)
-        elif parallel:
-            self.engine = ExecutorEngine(
-                self.runner, options["executor"], 2 * (os.cpu_count() or 1)
-            )
+        self.dispatcher = Dispatcher(system, self.runner, self._label)
 
     def close(self) -> None:
         """Stop any worker processes. They start again when they are needed."""
-        if self.engine is not None:
-            self.engine.close()
+        self.dispatcher.close()
 
     def count(self, runs: int) -> None:
         """Note model runs that are about to be made."""
@@ -138,15 +100,19 @@ class Evaluator:
         wrt: tuple[str, ...] = (),
         rows: Array | None = None,
         nominal: bool = False,
+        by_samples: bool = False,
     ) -> Result:
-        """Run the samples, or those in ``rows``, and differentiate by the inputs in ``wrt``."""
+        """Run the samples and differentiate by the inputs in ``wrt``, as `Job` describes.
+
+        ``rows`` picks samples that have been run before, so none of them may fail now.
+        """
         known = self.plan.interface.outputs
         sizes = {name: known[name].size for name in outputs}
-        keep_going = self.keep_going and not nominal and not wrt
-        job = Job(design, columns, self.plan.perturb, sizes, wrt, keep_going)
+        keep_going = self.keep_going and not nominal and rows is None
+        job = Job(design, columns, self.plan.perturb, sizes, wrt, keep_going, by_samples)
         job = job if rows is None else job.part(rows)
         self.count(len(job))
-        result = self.runner.run(job) if nominal else self._run(job)
+        result = self.dispatcher.run(job, nominal)
         self.runs += result.runs - len(job)
         self.linearizations += len(job) if wrt else 0
         if result.failures and not keep_going:
@@ -154,26 +120,6 @@ class Evaluator:
             which = f"sample {first if rows is None else rows[first]}"
             raise self._error("the nominal point" if nominal else which, job, first, result)
         return result
-
-    def _run(self, job: Job) -> Result:
-        with tqdm(
-            total=len(job),
-            desc=f"{self._label} derivatives" if job.wrt else self._label,
-            unit="run",
-            leave=False,
-            delay=PROGRESS_DELAY,
-            disable=self._quiet or None,
-        ) as bar:
-            if self.engine is None:
-                return self.runner.run(job, bar.update)
-            result = Result.empty(job)
-            with closing(self.engine.run(job)) as parts:  # type: ignore[type-var]
-                for start, part in parts:
-                    result.place(start, part)
-                    bar.update(len(next(iter(part.values.values()))))
-                    if result.failures and not job.keep_going:
-                        break
-            return result
 
     def _error(self, which: str, job: Job, row: int, result: Result) -> om.AnalysisError:
         reason = result.failures[row].strip()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,26 +12,29 @@ import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.sampling.evaluator import Evaluator
-from openmdao_cribdo.sampling.plan import Plan, local_name
+from openmdao_cribdo.sampling.exposed import add_exposed_inputs, design_key, read_design
+from openmdao_cribdo.sampling.plan import local_name
 from openmdao_cribdo.sampling.runner import Result
 
-
-def add_exposed_inputs(component: om.ExplicitComponent, plan: Plan) -> None:
-    """Give a component an input for each of the model's exposed ones."""
-    for name, variable in plan.exposed.items():
-        component.add_input(local_name(name), np.atleast_1d(variable.default), units=variable.units)
+Pair = tuple[str, str]  # An output of the model, and an exposed input.
+_NUMBERS_REMEMBERED, _DESIGNS_REMEMBERED = 2**16, 1000
 
 
-def read_design(plan: Plan, inputs: Any) -> dict[str, Array]:
-    """Return a flat copy of each exposed input, from a component's input vector."""
-    return {name: inputs[local_name(name)].ravel().copy() for name in plan.exposed}
+@dataclass
+class Evaluation:
+    """The runs at one design. ``slopes`` has, for each pair, the rows known and their blocks."""
+
+    design: dict[str, Array]
+    result: Result
+    slopes: dict[Pair, list[tuple[Array, Array]]] = field(default_factory=dict)
 
 
 class ModelComp(om.ExplicitComponent):
-    """Runs the model in an inner Problem, and remembers the last design that it ran."""
+    """Runs the model in an inner Problem, and remembers the designs that it has run."""
 
     def __init__(
         self,
@@ -38,23 +42,25 @@ class ModelComp(om.ExplicitComponent):
         columns: Mapping[str, Array],
         names: Mapping[str, str],
         failure_values: Mapping[str, float] | None,
+        seen: dict[Hashable, Evaluation] | None = None,
     ) -> None:
         """``names`` maps the model's outputs to ours. No ``failure_values`` means nominal."""
         super().__init__()
         self._evaluator, self._columns, self._names = evaluator, columns, names
         self._nominal = failure_values is None
         self._failure_values = failure_values or {}
-        self._count = len(next(iter(columns.values())))
-        self._last: tuple[dict[str, Array], Result] | None = None
-        # For each pair (of, wrt), the samples whose derivatives at the last design are in place.
-        self._known: dict[tuple[str, str], Array] = {}
+        self._room = self._count = len(next(iter(columns.values())))
+        self._seen = {} if seen is None else seen
+        # The pairs that are differentiated in the run that gives the values.
+        self._at_once: list[Pair] = []
+        self._written: dict[Pair, list[Array]] = {}  # Where each partial is not zero.
 
     def setup(self) -> None:
         plan = self._evaluator.plan
         add_exposed_inputs(self, plan)
         for name, own in self._names.items():
             variable = plan.interface.outputs[name]
-            shape = (variable.shape or (1,)) if self._nominal else variable.stacked(self._count)
+            shape = (variable.shape or (1,)) if self._nominal else variable.stacked(self._room)
             self.add_output(own, shape=shape, units=variable.units)
         if self._evaluator.keep_going and not self._nominal:
             self.add_output("num_failed", 0.0, desc="Samples that the model could not evaluate")
@@ -67,66 +73,103 @@ class ModelComp(om.ExplicitComponent):
         for of, wrt in self._pairs:
             self.declare_partials(self._names[of], local_name(wrt))
 
+    def load_case(self, case: Any) -> None:
+        """Load the design. The case's samples may have been others, or another number."""
+        load_what_fits(self, case, *(own_variables_of(self, io) for io in ("input", "output")))
+
     @cached_property
     def _wiring(self) -> Wiring:
         return Wiring(self)
 
     def use_columns(self, columns: Mapping[str, Array]) -> None:
-        """Take other samples, as many as before, for the runs that follow."""
-        self._columns, self._last = columns, None
+        """Take other samples, at most as many as there are rows. The rows left over are NaN."""
+        self._columns, self._count, self._seen = columns, len(next(iter(columns.values()))), {}
 
-    def _at(self, inputs: Any) -> tuple[dict[str, Array], Result]:
+    def expect_gradients(self, expected: bool) -> None:
+        """Have each run give the derivatives that the driver will ask for, or stop that."""
+        self._at_once = []
+        if expected:
+            variables = self._wiring.root.get_design_vars(get_sizes=False, use_prom_ivc=True)
+            sources = {meta["source"] for meta in variables.values()}
+            self._at_once = self._pairs_between(self._wiring.responses(), sources)
+            self._check_derivatives(self._at_once)
+
+    def _at(self, inputs: Any) -> Evaluation:
         design = read_design(self._evaluator.plan, inputs)
-        last = self._last
-        if last and all(np.array_equal(design[name], last[0][name]) for name in design):
-            return last
-        if not any(value.imag.any() for value in design.values()):
+        is_complex = self.under_complex_step and any(np.imag(v).any() for v in design.values())
+        if self.under_complex_step and not is_complex:
             design = {name: value.real for name, value in design.items()}
-        result = self._evaluator.evaluate(design, self._columns, self._names, nominal=self._nominal)
-        if not self.under_approx and not self.under_complex_step:
-            self._last, self._known = (design, result), {}
-        return design, result
+        key = design_key(design)
+        if key in self._seen:
+            return self._seen[key]
+        is_step = self.under_approx or self.under_complex_step
+        pairs = [] if is_step else self._at_once
+        result = self._evaluator.evaluate(
+            design, self._columns, self._names, _inputs_of(pairs), nominal=self._nominal
+        )
+        found, rows = Evaluation(design, result), np.arange(self._count if pairs else 0)
+        found.slopes = {pair: [(rows, result.derivatives[pair])] for pair in pairs}
+        if not is_step:
+            size = sum(block.size for block in result.values.values())
+            while len(self._seen) > min(_NUMBERS_REMEMBERED // size, _DESIGNS_REMEMBERED):
+                del self._seen[next(iter(self._seen))]
+            self._seen[key] = found
+        return found
 
-    def compute(self, inputs: Any, outputs: Any) -> None:
-        _, result = self._at(inputs)
+    def compute(self, inputs: Any, outputs: Any, *discrete: Any) -> None:
+        result = self._at(inputs).result
         for name, own in self._names.items():
-            outputs[own] = result.values[name].reshape(outputs[own].shape)
+            rows = outputs[own].reshape(self._room, -1)
+            rows[: self._count], rows[self._count :] = result.values[name], np.nan
             if result.failures and name in self._failure_values:
-                outputs[own][list(result.failures)] = self._failure_values[name]
-        if "num_failed" in outputs:
+                rows[list(result.failures)] = self._failure_values[name]
+        if "num_failed" in self._own_outputs:
             outputs["num_failed"] = len(result.failures)
 
-    def compute_partials(self, inputs: Any, partials: Any) -> None:
-        design, result = self._at(inputs)
-        pairs = self._needed_pairs()
-        self._check_derivatives(pairs)
-        missing = np.zeros(self._count, dtype=bool)
-        wanted = {of: self._needed_rows(of) for of in dict(pairs)}
-        for of, wrt in pairs:
-            if (of, wrt) not in self._known:
-                self._known[of, wrt] = np.zeros(self._count, dtype=bool)
-                partials[self._names[of], local_name(wrt)] = 0.0
-            missing |= wanted[of] & ~self._known[of, wrt]
-        missing[list(result.failures)] = False
-        rows = np.flatnonzero(missing)
-        if len(rows) == 0:
-            return
-        wrts = tuple(dict.fromkeys(wrt for _, wrt in pairs))
-        found = self._evaluator.evaluate(design, self._columns, wanted, wrts, rows, self._nominal)
-        for of, wrt in pairs:
-            block, key = found.derivatives[of, wrt], (self._names[of], local_name(wrt))
-            if not np.isfinite(block).all():
-                row = rows[np.isfinite(block).all(axis=(1, 2)).argmin()]
-                raise om.AnalysisError(f"d({of})/d({wrt}) is not finite at sample {row}.")
-            partials[key][(rows[:, None] * block.shape[1] + np.arange(block.shape[1]))] = block
-            self._known[of, wrt][rows] = True
+    @cached_property
+    def _own_outputs(self) -> set[str]:
+        return set(self.get_io_metadata("output", []))
 
-    def _needed_pairs(self) -> list[tuple[str, str]]:
-        seeds = _openmdao.total_derivative_seeds(self)
-        if seeds is None:
-            return self._pairs
-        needed = self._wiring.feeding(self._names.values(), seeds[0])
-        varied = set().union(*map(self._wiring.downstream, seeds[1]))
+    def compute_partials(self, inputs: Any, partials: Any, *discrete: Any) -> None:
+        at, seeds = self._at(inputs), _openmdao.total_derivative_seeds(self)
+        pairs = self._pairs if seeds is None else self._pairs_between(*seeds)
+        self._check_derivatives(pairs)
+        if self._nominal and _openmdao.driver_step(self):
+            self._at_once = pairs  # A driver that has asked once will ask at each design.
+        self._linearise_missing(at, pairs)
+        for of, wrt in pairs:
+            matrix = partials[self._names[of], local_name(wrt)]
+            for index in self._written.get((of, wrt), []):
+                matrix[index] = 0.0
+            self._written[of, wrt] = []
+            for rows, block in at.slopes.get((of, wrt), []):
+                if not np.isfinite(block).all():
+                    row = rows[np.isfinite(block).all(axis=(1, 2)).argmin()]
+                    raise om.AnalysisError(f"d({of})/d({wrt}) is not finite at sample {row}.")
+                index = rows[:, None] * block.shape[1] + np.arange(block.shape[1])
+                matrix[index] = block
+                self._written[of, wrt].append(index)
+
+    def _linearise_missing(self, at: Evaluation, pairs: list[Pair]) -> None:
+        wanted = {of: self._needed_rows(of) for of in dict(pairs)}
+        missing = np.zeros(self._count, dtype=bool)
+        for pair in pairs:
+            lacking = wanted[pair[0]].copy()
+            for rows, _ in at.slopes.get(pair, []):
+                lacking[rows] = False
+            missing |= lacking
+        missing[list(at.result.failures)] = False
+        rows = np.flatnonzero(missing)
+        if len(rows):
+            found = self._evaluator.evaluate(
+                at.design, self._columns, wanted, _inputs_of(pairs), rows, self._nominal
+            )
+            for pair in pairs:
+                at.slopes.setdefault(pair, []).append((rows, found.derivatives[pair]))
+
+    def _pairs_between(self, responses: set[str], variables: set[str]) -> list[Pair]:
+        needed = self._wiring.feeding(self._names.values(), responses)
+        varied = set().union(*map(self._wiring.downstream, variables))
         return [
             (of, wrt)
             for of, wrt in self._pairs
@@ -144,10 +187,10 @@ class ModelComp(om.ExplicitComponent):
             if seeds[0] & wiring.downstream(target):
                 if target not in risks or _openmdao.is_indexed(wiring.root, target):
                     return np.ones_like(rows)
-                rows |= risks[target]._differentiated_rows()
+                rows |= risks[target].differentiated_rows()
         return rows
 
-    def _check_derivatives(self, pairs: list[tuple[str, str]]) -> None:
+    def _check_derivatives(self, pairs: list[Pair]) -> None:
         for of, wrt in pairs:
             blind = self._evaluator.plan.interface.without_derivatives(of, wrt)
             if blind:
@@ -157,3 +200,7 @@ class ModelComp(om.ExplicitComponent):
                     "declare_partials('*', '*', method='fd') to it, call approx_totals() on the "
                     "model, or use a gradient-free driver like COBYLA."
                 )
+
+
+def _inputs_of(pairs: list[Pair]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(wrt for _, wrt in pairs))

@@ -24,9 +24,16 @@ class Job:
     outputs: Mapping[str, int]  # The size of each, for one sample.
     wrt: tuple[str, ...] = ()
     keep_going: bool = False
+    # Differentiate by the value that an input takes in the model, not by the design around which
+    # it scatters. This is the one way to differentiate by an input that is only sampled.
+    by_samples: bool = False
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
+
+    def size(self, name: str) -> int:
+        """Return the number of entries of one of the model's inputs."""
+        return self.design[name].size if name in self.design else self.columns[name].shape[1]
 
     def part(self, rows: slice | Array) -> Job:
         return replace(self, columns={name: c[rows] for name, c in self.columns.items()})
@@ -54,7 +61,7 @@ class Result:
         dtype = np.result_type(float, *job.design.values())
         values = {name: np.full((len(job), n), np.nan, dtype) for name, n in job.outputs.items()}
         derivatives = {
-            (name, wrt): np.zeros((len(job), size, job.design[wrt].size))
+            (name, wrt): np.zeros((len(job), size, job.size(wrt)))
             for name, size in job.outputs.items()
             for wrt in job.wrt
         }
@@ -93,7 +100,7 @@ class Runner:
             if result.failures and not job.keep_going:
                 break
         for (_, wrt), block in result.derivatives.items():
-            if job.perturb.get(wrt) == "multiply":
+            if job.perturb.get(wrt) == "multiply" and not job.by_samples:
                 block *= job.columns[wrt][:, None, :]
         return result
 
@@ -159,7 +166,7 @@ class Runner:
         self, inner: InnerProblem, job: Job, start: int, count: int, result: Result
     ) -> None:
         """Forward products give every point of a batch at once. One point may go in reverse."""
-        of, wrt = dict(job.outputs), {name: job.design[name].size for name in job.wrt}
+        of, wrt = dict(job.outputs), {name: job.size(name) for name in job.wrt}
         reverse = inner.size is None and sum(of.values()) < sum(wrt.values())
         entries = [(n, i) for n, size in (of if reverse else wrt).items() for i in range(size)]
         seeds = []
@@ -182,7 +189,7 @@ class Runner:
         """Central differences, for the one case in which OpenMDAO has no derivatives to give."""
         count = rows.stop - rows.start
         for wrt in job.wrt:
-            size = job.design[wrt].size
+            size = job.size(wrt)
             for entry in range(size):
                 shift = step * np.eye(1, size, entry)
                 for sign in (1, -1):

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
-from types import MappingProxyType
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import openmdao.api as om
@@ -19,29 +18,14 @@ from openmdao_cribdo.components.units import are_convertible
 from openmdao_cribdo.errors import RiskWarning, check_memory, suggestion
 from openmdao_cribdo.measures.validation import as_levels
 from openmdao_cribdo.sampling.evaluator import Evaluator, declare_model_options
-from openmdao_cribdo.sampling.model_comp import ModelComp, read_design
+from openmdao_cribdo.sampling.exposed import read_design
+from openmdao_cribdo.sampling.handover import handed_over
+from openmdao_cribdo.sampling.model_comp import ModelComp
 from openmdao_cribdo.sampling.plan import local_name
+from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsystem
 from openmdao_cribdo.uncertainty.sample_set import SampleSet, origin, population, probabilities
 from openmdao_cribdo.uncertainty.uncertainty import means
-
-_handover: ContextVar[Mapping[str, tuple[Evaluator, SampleSet]]] = ContextVar(
-    "handover", default=MappingProxyType({})
-)
-
-
-@contextmanager
-def handing_over(groups: Mapping[str, tuple[Evaluator, SampleSet]]) -> Iterator[None]:
-    """Give the groups at these paths new samples in a setup, and their evaluators back.
-
-    It goes by path because a parent's ``setup`` may make its groups anew. An evaluator brings
-    its counts and its worker processes with it.
-    """
-    token = _handover.set(groups)
-    try:
-        yield
-    finally:
-        _handover.reset(token)
 
 
 def _check_samples(name: str, value: Any) -> None:
@@ -114,10 +98,11 @@ class SamplingGroup(om.Group, SampleSource):
             self._evaluator.close()
 
     def setup(self) -> None:
-        if self.pathname in _handover.get():
-            self._evaluator, self.options["samples"] = _handover.get()[self.pathname]
-        else:
+        kept = handed_over(self)
+        if kept is None:
             self._evaluator = Evaluator(self, self.options["samples"])
+        else:
+            self._evaluator, self.options["samples"] = kept
         evaluator, samples = self._evaluator, self.options["samples"]
         self._warned, self._set_up_with = False, self._choices()
         plan, stem = evaluator.plan, self.name or "sampling"
@@ -144,14 +129,26 @@ class SamplingGroup(om.Group, SampleSource):
         promoted += ["num_failed"] * evaluator.keep_going
         # The group's name is in these, so that two groups can both promote everything.
         self._sampled = self.add_subsystem(f"{stem}_sampled", sampled, None, inputs, promoted)
-        self._names = names
+        self._names, self._nominal = names, None
+        self._describe(samples)
+        drawn = origin(samples)
+        self.sampled_model = SampledModel(
+            self.pathname,
+            evaluator,
+            tuple(names),
+            self._failure_values,
+            None if drawn is None else drawn.uncertainty,
+            None if drawn is None else drawn.seed,
+            self._design,
+        )
         if self.options["nominal"]:
             names = {name: local_name(name) for name in self.options["nominal"]}
             for name in names:
                 plan.output("nominal", name, sampled=False)
-            nominal = ModelComp(evaluator, self._nominal_point(), names, None)
+            point = self._nominal_point()
+            self._nominal = ModelComp(evaluator, point, names, None, evaluator.nominal_runs)
             promoted = [(own, name) for name, own in names.items()]
-            self.add_subsystem(f"{stem}_nominal", nominal, None, inputs, promoted)
+            self.add_subsystem(f"{stem}_nominal", self._nominal, None, inputs, promoted)
         for name, (component, of) in self._risks.items():
             self._wire(
                 name, component, of, variables[of].stacked(len(samples)), variables[of].units
@@ -166,7 +163,7 @@ class SamplingGroup(om.Group, SampleSource):
                 f"{self.msginfo}: risk {name!r} is in the units {own!r}, but {of!r} is in "
                 f"{units!r}. Give compatible units, or none."
             )
-        component._given_shape, component._given_units = shape, units
+        component.expect_samples(shape, units)
         self.add_subsystem(name, component)
         self.connect(f"{of}_samples", f"{name}.samples")
 
@@ -218,7 +215,7 @@ class SamplingGroup(om.Group, SampleSource):
     def _warn_of_unweighted_use(self) -> None:
         wiring = Wiring(self)
         risks = {component.pathname for component in wiring.root.system_iter(typ=RiskComp)}
-        for source in self._sample_outputs():
+        for source in self.sample_outputs():
             for target in wiring.graph.successors(source):
                 inside = target.startswith(self._sampled.pathname + ".")
                 if not inside and not risks & wiring.downstream(target):
@@ -234,13 +231,70 @@ class SamplingGroup(om.Group, SampleSource):
             raise RuntimeError(f"{self.msginfo}: call the Problem's setup() first.")
         return self._evaluator
 
-    def _sample_outputs(self) -> dict[str, str]:
+    # What risk components, certification and optimization ask of a group, beside its
+    # ``sampled_model``. These are no public API.
+
+    def sample_outputs(self) -> dict[str, str]:
+        """Return the model's name for each array of samples, by its absolute name."""
         return {self._sampled.get_source(own): name for name, own in self._names.items()}
 
-    def _supply(self, output: str) -> Supply:
-        samples, may_fail = self.options["samples"], self._ready().keep_going
-        value, drawn = self._failure_values.get(output), origin(samples)
-        return Supply(probabilities(samples), population(samples), may_fail, value, drawn)
+    def supply_of(self, output: str) -> Supply:
+        """Describe the samples of one of the model's outputs."""
+        return replace(self._supply, failure_value=self._failure_values.get(output))
+
+    @property
+    def samples_in_use(self) -> SampleSet:
+        """The samples of the next run: the option, or the fewer that `use_samples` gave."""
+        return self._in_use
+
+    @property
+    def sampled_path(self) -> str:
+        """The path of the subsystem that stands for the model at the samples."""
+        return self._sampled.pathname
+
+    @property
+    def most_samples(self) -> float:
+        """The most samples that the group can be set up with, in the form that it has now."""
+        if not self._ready().as_subsystem:
+            return math.inf
+        return 0 if self._ready().plan.interface.has_dense_partials else 2**18
+
+    def has_room_for(self, count: int) -> bool:
+        """Whether `use_samples` can take this many. A subsystem runs all of its rows."""
+        room = len(self.options["samples"])
+        return count == room if self._ready().as_subsystem else count <= room
+
+    def use_samples(self, samples: SampleSet) -> None:
+        """Take other samples with no new setup. Fewer than the option's fill the first rows."""
+        self._sampled.use_columns(self._ready().plan.columns(samples, samples.units))
+        self._describe(samples)
+        if len(samples) == len(self.options["samples"]):
+            self.options["samples"] = samples
+            self._set_up_with = self._choices()
+
+    def expect_gradients(self, nominal: bool, samples: bool) -> None:
+        """Say where a run shall also give the derivatives that the driver will ask for."""
+        for component, expected in ((self._nominal, nominal), (self._sampled, samples)):
+            if isinstance(component, ModelComp):
+                component.expect_gradients(expected)
+
+    def check_unaltered(self, after_run: bool = False) -> None:
+        """Refuse a model that is a subsystem, and differs from its other copies."""
+        if self._ready().as_subsystem:
+            self._sampled.check_unaltered()
+            if after_run:
+                self._sampled.check_like_its_copies()
+
+    def _describe(self, samples: SampleSet) -> None:
+        self._in_use = samples
+        self._supply = Supply(
+            probabilities(samples),
+            population(samples),
+            self._ready().keep_going,
+            None,
+            origin(samples),
+            len(samples),
+        )
 
     def _design(self) -> dict[str, Array]:
         """Return the exposed inputs as the last run had them, flat and in the model's units."""

@@ -11,9 +11,10 @@ from openmdao.core.component import Component
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
 from openmdao_cribdo.sampling import solvers
 from openmdao_cribdo.sampling.evaluator import Evaluator
-from openmdao_cribdo.sampling.model_comp import add_exposed_inputs, read_design
+from openmdao_cribdo.sampling.exposed import add_exposed_inputs, read_design
 from openmdao_cribdo.sampling.plan import Plan, local_name
 
 # OpenMDAO keeps about fifteen copies of each array of a subsystem and passes over all of them in
@@ -28,7 +29,7 @@ def fits_as_subsystem(evaluator: Evaluator, count: int, outputs: list[str]) -> b
     return (
         evaluator.vectorised
         and 1 < count <= _MOST_AS_SUBSYSTEM
-        and evaluator.engine is None
+        and evaluator.dispatcher.is_plain
         and not evaluator.keep_going
         and not any(variable.own for variable in (plan.sampled | plan.exposed).values())
         and not (interface.has_dense_partials and count > _MOST_WITH_DENSE_PARTIALS)
@@ -79,6 +80,11 @@ class VectorisedGroup(om.Group):
         for component in self.system_iter(typ=Component):
             component.options["always_opt"] = True
         self._built_with = self._plain_options()
+
+    def load_case(self, case: Any) -> None:
+        """Load the design and the results. The samples stay the group's own."""
+        inputs = own_variables_of(self.design, "input") if self._evaluator.plan.exposed else []
+        load_what_fits(self, case, inputs, [self.get_source(own) for own in self._names.values()])
 
     def _plain_options(self) -> dict[str, Any]:
         return {
@@ -138,6 +144,22 @@ class VectorisedGroup(om.Group):
         for name in self._evaluator.plan.sampled.keys() - self._evaluator.plan.perturb.keys():
             view = self.samples.get_nonlinear_vectors()[1][local_name(name)]
             view[:] = columns[name].reshape(view.shape)
+
+    def check_like_its_copies(self) -> None:
+        """Fresh samples go to a new copy of the model. Make sure that this one is like it."""
+        plan, outputs = self._evaluator.plan, self.get_nonlinear_vectors()[1]
+        design = read_design(plan, self.design.get_nonlinear_vectors()[0]) if plan.exposed else {}
+        again = self._evaluator.evaluate(design, self._columns, self._names, rows=np.arange(2))
+        for name, own in self._names.items():
+            here = outputs[own].reshape(self._count, -1)
+            resolution = 1e-2 * here.std(axis=0).max() + 1e-7 * np.abs(here).max()
+            if not np.allclose(again.values[name], here[:2], rtol=0, atol=resolution):
+                raise RuntimeError(
+                    f"{self._evaluator.where}: a new copy of its model gives other values than the "
+                    "one in the problem. Make every change to the model in the function that "
+                    "builds it, and make sure that each point's result does not depend on the "
+                    "other points."
+                )
 
     def _blame(self, rows: Array | None) -> None:
         """Run the suspect samples apart from the rest, which raises for the first that fails."""

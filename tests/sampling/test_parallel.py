@@ -15,7 +15,7 @@ import pytest
 from problems import started
 from user_models import Fragile, Witness, sampled, sellar_problem
 
-from openmdao_cribdo.sampling import evaluator
+from openmdao_cribdo.sampling import dispatch
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
 
@@ -162,6 +162,6 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(evaluator, "PROGRESS_DELAY", 0)
+    monkeypatch.setattr(dispatch, "PROGRESS_DELAY", 0)
     started(sellar_problem()).run_model()
     assert ("/40 [" in screen.getvalue()) == terminal
