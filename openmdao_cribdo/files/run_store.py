@@ -1,0 +1,117 @@
+"""The format of a store of model runs: an SQLite file of JSON and little-endian doubles.
+
+A *request* says what was asked of the model: the inputs of the design, the sampled inputs, the
+outputs and any derivatives. A *design* gives a request's design inputs their values. A *run* holds
+one sample at one design, with its outputs and then its derivatives, or the reason why it failed.
+"""
+
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+APPLICATION_ID = int.from_bytes(b"CRiB")
+VERSION = 1
+SCHEMA = f"""
+BEGIN;
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+CREATE TABLE model (token TEXT, variables TEXT);
+CREATE TABLE requests (id INTEGER PRIMARY KEY, request TEXT, checksum INTEGER);
+CREATE TABLE designs (id INTEGER PRIMARY KEY, request INTEGER, checksum INTEGER, design BLOB);
+CREATE TABLE runs (
+    id INTEGER PRIMARY KEY, design INTEGER, key INTEGER, place INTEGER, sample BLOB, results BLOB,
+    cost INTEGER, failure TEXT, checksum INTEGER
+);
+CREATE INDEX designs_by_checksum ON designs (checksum);
+CREATE INDEX runs_by_key ON runs (design, key);
+"""
+RUN_COLUMNS = "id, design, place, sample, results, cost, failure, checksum"
+
+
+class Run(NamedTuple):
+    """A row of ``runs``. ``place`` counts from the start of its batch; ``cost`` is in runs."""
+
+    id: int
+    design: int
+    place: int
+    sample: bytes
+    results: bytes
+    cost: int
+    failure: str | None
+
+
+class Damaged(Exception):
+    """The file is not as it was written."""
+
+
+def checksum(design: int, sample: bytes, results: bytes, cost: int, failure: str | None) -> int:
+    """SQLite notices a broken structure, but not a changed number."""
+    return zlib.crc32(sample + results + f"{design} {cost} {failure}".encode())
+
+
+def verified(row: tuple) -> Run:
+    """Return a row of `RUN_COLUMNS` as a run, if its checksum is right."""
+    run = Run._make(row[:-1])
+    intact = isinstance(run.sample, bytes) and isinstance(run.results, bytes)
+    if not intact or checksum(run.design, *run[3:]) != row[-1]:
+        raise Damaged(f"run {run.id} has the wrong checksum")
+    return run
+
+
+def requests_in(connection: sqlite3.Connection) -> dict[int, dict[str, Any]]:
+    """Return every request by its id."""
+    found = {}
+    for number, text, crc in connection.execute("SELECT * FROM requests ORDER BY id"):
+        if zlib.crc32(str(text).encode()) != crc:
+            raise Damaged(f"request {number} has the wrong checksum")
+        found[number] = json.loads(text)
+    return found
+
+
+def design_at(connection: sqlite3.Connection, number: int) -> tuple[int, bytes]:
+    """Return the id of a design's request, and its values."""
+    query = "SELECT request, checksum, design FROM designs WHERE id = ?"
+    request, crc, values = connection.execute(query, (number,)).fetchone() or (0, None, None)
+    if not isinstance(values, bytes) or zlib.crc32(values) != crc:
+        raise Damaged(f"design {number} has the wrong checksum")
+    return request, values
+
+
+def is_store(file: Path) -> bool:
+    """Whether a file begins as a store does."""
+    with open(file, "rb") as stream:
+        header = stream.read(72)
+    return header.startswith(b"SQLite format 3\0") and header[68:] == APPLICATION_ID.to_bytes(4)
+
+
+def check_version(connection: sqlite3.Connection) -> None:
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    if version != VERSION:
+        raise ValueError(
+            f"the store has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade openmdao_cribdo."
+        )
+
+
+def read_only(file: Path) -> sqlite3.Connection:
+    """Connect in a way that cannot change the file, also while a study writes to it."""
+    return sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True, timeout=30)
+
+
+@contextmanager
+def reporting_damage(advice: str) -> Iterator[None]:
+    """Turn any sign of a damaged store into a ValueError."""
+    try:
+        yield
+    except (sqlite3.DatabaseError, Damaged, json.JSONDecodeError, UnicodeError) as error:
+        code = getattr(error, "sqlite_errorname", "")
+        if code.startswith(("SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_IOERR", "SQLITE_READONLY")):
+            raise ValueError(
+                f"the store cannot be used ({error}). Check the disk and the permissions, and "
+                "that no other program has it open."
+            ) from None
+        raise ValueError(f"the store is truncated or damaged ({error}). {advice}") from None
