@@ -22,7 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("cribdo: interrupted", file=sys.stderr)
         return 130
     except (ValueError, OSError, MemoryError) as error:
-        print("cribdo: error:", *str(error).split(), file=sys.stderr)
+        silent = "memory ran out." if isinstance(error, MemoryError) else repr(error)
+        print("cribdo: error:", *(str(error) or silent).split(), file=sys.stderr)
         return 2
 
 

@@ -66,13 +66,15 @@ def build_parser() -> argparse.ArgumentParser:
         "estimate PoF, bPoF, quantile and superquantile of a column, with intervals",
         "cribdo risk tests.csv --column g --threshold 1 --alpha 0.95",
     )
-    add("file", metavar="FILE", help="CSV, TSV, whitespace table, xlsx, npz or DOE recorder")
+    add("file", metavar="FILE", help="a table in text, xlsx, xls or ods; npz; DOE recorder")
     add("--column", help="the column to judge; needed if there are several")
     add("--threshold", type=_number, help="the value at which failure begins, for PoF and bPoF")
     add("--alpha", type=_number, default=0.95, help="the quantiles' level (default: 0.95)")
     add("--tail", choices=["upper", "lower"], default="upper", help="which values fail")
     add("--weights", metavar="COLUMN", help="a column of relative weights")
     add("--confidence", type=_number, default=0.95, help="of each interval (default: 0.95)")
+    codes = "leave out the rows that hold one of these, such as -999 or NA"
+    add("--missing", nargs="*", action="extend", metavar="CODE", help=codes)
     add("--header-row", type=int, help="the row of names, counted from 1")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of a text file, such as cp1250")

@@ -52,9 +52,8 @@ def execute(arguments: Namespace) -> int:
 
 
 def _read(arguments: Namespace) -> tuple[SampleSet, str]:
-    options = {
-        key: getattr(arguments, key) for key in ("header_row", "decimal", "encoding", "sheet")
-    }
+    keys = ("header_row", "decimal", "encoding", "sheet", "missing")
+    options = {key: getattr(arguments, key) for key in keys}
     columns = None if arguments.column is None else [arguments.column]
     samples = SampleSet.read(arguments.file, arguments.weights, columns=columns, **options)
     names = samples.keys()

@@ -1,33 +1,28 @@
 """Rows of text cells, from a text file or a worksheet, gathered into columns under a header."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, compress, islice, repeat
 from statistics import mode
 
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.files.header_row import (
-    HEAD_ROWS,
-    Row,
-    find_header,
-    is_blank,
-    is_unit_row,
-)
+from openmdao_cribdo.files.header_row import Row, find_header, units_in
+from openmdao_cribdo.files.headings import with_unit
 from openmdao_cribdo.files.table import check_cells
 
-# Small enough that the rows of a batch are freed before the garbage collector visits them.
-_BATCH_ROWS = 500
+_BATCH_ROWS = 500  # so few that they are freed before the garbage collector visits them
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Headings, columns as strings with a cell on each line, and each line's row in the file."""
+    """Headings, columns as strings with a cell on each line, and rows as the file counts them."""
 
     headings: list[str]
     columns: list[str]
     rows: Array
+    empty_rows: Array
 
     def place(self, line: int, position: int) -> str:
         """Return where a cell is, counted from 1 as in an editor or a spreadsheet."""
@@ -38,88 +33,64 @@ class Grid:
 def read_head(rows: Iterator[Row], header_row: int | None) -> list[Row]:
     """Take from ``rows`` enough to tell the layout of the table."""
     head = list(islice(rows, 30 + (header_row or 0)))
-    is_wide = any(len(row) > 500 for row in head)
-    return head if is_wide else head + list(islice(rows, HEAD_ROWS - 30))
+    head += islice(rows, 0 if any(len(row) > 500 for row in head) else 170)
+    return [[cell.strip() for cell in row] for row in head]
 
 
-def gather(rows: Iterable[Row], header_row: int | None, *, spaced: bool = False) -> Grid:
+def gather(rows: Iterator[Row], header_row: int | None, *, spaced: bool = False) -> Grid:
     """Return every row below the header that is not empty, as columns."""
-    rows = iter(rows)
     head = read_head(rows, header_row)
-    header = find_header(head, spaced=spaced) if header_row is None else header_row - 1
-    if header is None:
-        raise ValueError(
-            "no row of column names was found above the first numbers. Add one, or give its "
-            "number as header_row=."
-        )
-    if header >= len(head) or is_blank(head[header]):
+    index = find_header(head, spaced=spaced) if header_row is None else header_row - 1
+    if index is None:
+        raise ValueError("no row of column names was found. Add one, or give header_row=.")
+    if index >= len(head) or not any(head[index]):
         raise ValueError(f"header_row is {header_row}, but that row is empty. Count rows from 1.")
-    headings = [" ".join(cell.split()) for cell in head[header]]
-    start = header + 1
-    if start < len(head) and len(head[start]) == len(headings) and is_unit_row(head[start]):
-        headings = [f"{a} {b.strip()}".strip() for a, b in zip(headings, head[start], strict=True)]
+    header = start = index if index and units_in(head[index], bare=False) else index + 1
+    headings = [" ".join(cell.split()) for cell in head[header - 1]]
+    named = max((i for i, heading in enumerate(headings) if heading), default=0) + 1
+    below = head[start] if start < len(head) else []
+    if len(below) >= named and (units := units_in(below)):
+        headings = list(map(with_unit, headings, chain(units, repeat(""))))
         start += 1
-
     # A separator may end the header, the samples, or both.
-    named = max(i for i, heading in enumerate(headings) if heading) + 1
-    fitting = [row for row in head[start:] if len(row) >= named and is_blank(row[len(headings) :])]
-    width = mode([len(row) for row in fitting if not is_blank(row)] or [len(headings)])
-    columns, numbers = _columns(chain(head[start:], rows), start + 1, width, header + 1)
-    grid = Grid((headings + [""] * width)[:width], columns, numbers)
-    for position in range(len(headings), width):
-        if content := columns[position].lstrip():
-            line = columns[position].count("\n") - content.count("\n")
-            raise _ragged(numbers[line], width, len(headings), header + 1)
-    gaps = np.flatnonzero(np.diff(numbers, prepend=start) > 1)
-    if sum(map(bool, headings)) == 1 and gaps.size:
+    fitting = [row for row in head[start:] if len(row) >= named and not any(row[len(headings) :])]
+    width = mode([len(row) for row in fitting if any(row)] or [len(headings)])
+    columns, filled = _columns(chain(head[start:], rows), width, len(headings), header, start)
+    if not any(filled):
+        raise ValueError(f"there are no samples below row {header}. Put numbers below the names.")
+    used, empty = (np.flatnonzero(np.equal(filled, state)) + start + 1 for state in (True, False))
+    if sum(map(bool, headings)) == 1 and empty.size and empty[0] < used[-1]:
         raise ValueError(
-            f"row {start + gaps[0] + 1}, column {named} ({headings[named - 1]!r}): the cell is "
-            "empty, and in a table of one column that may be a missing sample. Fill it in or "
-            "delete the row."
+            f"row {empty[0]}, column {named} ({headings[named - 1]!r}): the cell is empty, and in "
+            "a table of one column that may be a missing sample. Fill it in or delete the row."
         )
-    return grid
+    return Grid((headings + [""] * width)[:width], columns, used, empty)
 
 
-def _columns(rows: Iterator[Row], first: int, width: int, header: int) -> tuple[list[str], Array]:
+def _columns(
+    rows: Iterator[Row], width: int, names: int, header: int, start: int
+) -> tuple[list[str], list[bool]]:
+    """Return the columns of the rows that have content, and for each row whether it has."""
     parts: list[list[str]] = [[] for _ in range(width)]
-    kept = []
-    count = 0
+    filled: list[bool] = []
     while batch := list(islice(rows, _BATCH_ROWS)):
-        numbers = np.arange(first, first + len(batch))
-        first += len(batch)
-        filled = list(map(str.strip, map("".join, batch)))
-        if not all(filled):
-            numbers = numbers[[bool(text) for text in filled]]
-            batch = [row for row, text in zip(batch, filled, strict=True) if text]
-        if not batch:
-            continue
-        if set(map(len, batch)) != {width}:
-            line = next(i for i, row in enumerate(batch) if len(row) != width)
-            raise _ragged(numbers[line], len(batch[line]), width, header)
-        count += len(batch) * width
-        check_cells(count)
-        kept.append(numbers)
-        for part, cells in zip(parts, zip(*batch, strict=True), strict=True):
-            text = "\n".join(cells)
-            if text.count("\n") >= len(cells):
-                text = "\n".join(cell.replace("\n", " ") for cell in cells)
-            part.append(text)
-    if not kept:
-        raise ValueError(
-            f"there are no samples below row {header}. Give a table with a row of column names "
-            "above rows of numbers."
-        )
-    return ["\n".join(part) for part in parts], np.concatenate(kept)
+        kept = list(map(bool, map(str.strip, map("".join, batch))))
+        for line, row in compress(enumerate(batch, start + len(filled) + 1), kept):
+            if len(row) != width or (width > names and "".join(row[names:]).strip()):
+                raise _ragged(line, len(row), min(width, names), header)
+        filled += kept
+        check_cells(len(filled) * width)
+        for part, cells in zip(parts, zip(*compress(batch, kept), strict=True), strict=False):
+            text = "\n".join(map(str.strip, cells))
+            broken = text.count("\n") >= len(cells)  # a cell has several lines
+            part.append("\n".join(" ".join(cell.split()) for cell in cells) if broken else text)
+    return list(map("\n".join, parts)), filled
 
 
 def _ragged(row: int, count: int, width: int, header: int) -> ValueError:
-    problem = (
-        f"column {count + 1} is missing. Complete or delete the row; the file may be truncated"
-        if count < width
-        else f"column {width + 1} has no name. Name it or remove the extra separator; if commas "
-        "are decimal marks, give decimal=','"
-    )
+    short = f"column {count + 1} is missing. Complete or delete the row; the file may be truncated"
+    long = f"column {width + 1} has no name. Name it; if commas are decimal marks, give decimal=','"
     return ValueError(
         f"row {row} has {count} cell(s) where the header in row {header} calls for {width}: "
-        f"{problem}. If the header is another row, give header_row=."
+        f"{short if count < width else long}. If the header is another row, give header_row=."
     )

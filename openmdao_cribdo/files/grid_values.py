@@ -2,128 +2,94 @@
 
 import re
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.files import cells
 from openmdao_cribdo.files.grid import Grid
-from openmdao_cribdo.files.headings import Variable, variables
+from openmdao_cribdo.files.headings import variables
+from openmdao_cribdo.files.summary_rows import check_no_summary
 from openmdao_cribdo.files.table import Request, Table
 
-# What the format says of the point in 1.234, when no other cell shows the decimal mark.
-Points = Literal["decimal", "likely decimal", "unknown"]
-
-_SUMMARY = re.compile(
-    r"((grand )?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std\.? ?(dev)?|stdev"
-    r"|standard deviation|summe|gesamt|mittelwert|moyenne)[.:]?",
-    re.IGNORECASE,
-)
+_SERIAL_DATE = re.compile(r"(?i)(date|day|datum) [34]\d{4}\b")  # as a spreadsheet counts days
 
 
-def to_table(grid: Grid, request: Request, *, points: Points = "decimal", labels: int = 0) -> Table:
+def to_table(grid: Grid, request: Request, points: cells.Points, labels: int = 0) -> Table:
     """Return the samples in a grid. The first ``labels`` columns are read only on request."""
     found = variables(grid.headings)
-    marked = [name for name, variable in found.items() if variable.is_weight]
-    if len(marked) > 1:
-        raise ValueError(f"{marked[0]!r} and {marked[1]!r} are both marked as weights. Keep one.")
-    if marked and request.weights is None:
-        request = replace(request, weights=marked[0])
-    if marked and request.weights != marked[0]:
-        raise ValueError(f"the file has its own weights in {marked[0]!r}. Leave out weights=.")
-
-    names = request.choose(found)
+    for name in (name for name, variable in found.items() if variable.is_weight):
+        if request.weights not in (None, name):
+            raise ValueError(f"the file has its own weights in {name!r}. Give no others.")
+        request = replace(request, weights=name)
+    names, notes = request.choose(found), list[str]()
     if request.columns is None:
-        _check_unnamed(grid)
-        names = [n for n in names if n == request.weights or _is_input(grid, found[n], labels)]
-    used = [position for name in names for position in found[name].positions]
-    _check_no_summary(grid, set(used))
+        inputs, notes = _numeric_columns(grid, labels)
+        names = [n for n in names if n == request.weights or inputs & set(found[n].positions)]
     _check_no_comment(grid)
-    mark = request.decimal or _decimal_mark(grid, used, points)
-
-    columns = {}
+    # A decimal comma in another column casts doubt on 1.234. It never settles one.
+    if any("," in text and cells.decimal_mark(text, "unknown") == "," for text in grid.columns):
+        points = "unknown"
+    values, columns = dict[int, Array](), {}
     for name in names:
         positions, shape = found[name].positions, found[name].shape
         if len(positions) > 1 and not shape:
-            raise ValueError(
-                f"columns {positions[0] + 1} and {positions[1] + 1} are both named {name!r}. "
-                "Rename one, or give header_row= if the names are in another row."
-            )
-        values = [_values(grid, i, mark, request.decimal is not None) for i in positions]
-        if name == request.weights and values[0].min() < 0:
-            place = grid.place(int(np.argmax(values[0] < 0)), positions[0])
+            both = f"columns {positions[0] + 1} and {positions[1] + 1} are both named {name!r}"
+            raise ValueError(f"{both}. Rename one, or give header_row= for another row of names.")
+        values |= {i: _values(grid, i, name, request, points) for i in positions}
+        columns[name] = np.stack([values[i] for i in positions], axis=1).reshape(-1, *shape)
+        if name == request.weights and (negative := values[positions[0]] < 0).any():
+            place = grid.place(int(negative.argmax()), positions[0])
             raise ValueError(f"{place}: the weight is negative. Give a weight of 0 or more.")
-        columns[name] = np.stack(values, axis=1).reshape(-1, *shape)
-    return request.table(columns, {n: v.unit for n, v in found.items() if v.unit is not None})
+    table = request.table(columns, {n: v.unit for n, v in found.items() if v.unit is not None})
+    check_no_summary(grid, values)
+    return replace(table, notes=notes)
 
 
-def _decimal_mark(grid: Grid, used: list[int], points: Points) -> str | None:
-    """Return the decimal mark, or None if it is in doubt. Unused columns only settle a doubt."""
-    marked = [c for c in (grid.columns[i] for i in used) if "." in c or "," in c]
-    if not marked:
-        return "."
-    others = [grid.columns[i] for i in sorted(set(range(len(grid.columns))) - set(used))]
-    if mark := cells.proven_mark(marked + others):
-        return mark
-    if points == "likely decimal":  # but 1.250 beside 980 looks like thousands
-        return None if any(map(cells.has_whole_number, marked)) else "."
-    return "." if points == "decimal" else None
+def _values(grid: Grid, position: int, name: str, request: Request, points: cells.Points) -> Array:
+    """Return a column's numbers, with NaN for each code that the user declared."""
+    column = evidence = grid.columns[position]
+    absent = np.zeros(len(grid.rows), bool)
+    numbers, texts = request.codes(name)
+    if written := texts | {f"{number:.15g}" for number in numbers}:
+        lines = column.lower().split("\n")
+        absent = np.array([cell in texts for cell in lines])
+        evidence = "\n".join(cell for cell in lines if cell not in written)
+    stated = request.decimal is not None
+    mark = request.decimal or cells.decimal_mark(evidence, points)
+    values = cells.numbers(column, mark, stated=stated)
+    if (bad := ~np.isfinite(values) & ~absent).any():
+        line = int(bad.argmax())
+        problem = cells.complaint(column.split("\n", line + 1)[line], mark, stated=stated)
+        if line == 0 and not any(cells.is_number(c.partition("\n")[0]) for c in grid.columns):
+            problem += f" For names in this row, give header_row={grid.rows[0]}; put units in [ ]."
+        raise ValueError(f"{grid.place(line, position)}: {problem}")
+    return np.where(absent | np.isin(values, numbers), np.nan, values)
 
 
-def _is_input(grid: Grid, variable: Variable, labels: int) -> bool:
-    return any(i >= labels and not cells.is_text(grid.columns[i]) for i in variable.positions)
-
-
-def _values(grid: Grid, position: int, mark: str | None, stated: bool) -> Array:
-    values = cells.numbers(grid.columns[position], mark, stated=stated)
-    bad = ~np.isfinite(values)
-    if not bad.any():
-        return values
-    line = int(bad.argmax())
-    cell = grid.columns[position].split("\n", line + 1)[line]
-    message = f"{grid.place(line, position)}: {cells.complaint(cell, mark, stated=stated)}"
-    if line == 0 and not any(cells.is_number(c.partition("\n")[0]) for c in grid.columns):
-        message += (
-            f" If this row is the header, give header_row={grid.rows[0]}; if it holds units, "
-            "put each in square brackets."
-        )
-    raise ValueError(message)
-
-
-def _check_unnamed(grid: Grid) -> None:
-    """Refuse numbers without a name, unless they count the rows, as a DataFrame's index does."""
-    for position, column in enumerate(grid.columns):
-        if grid.headings[position] or not column.strip() or cells.is_text(column):
-            continue
-        values = cells.numbers(column, None, stated=False)
-        if position > 0 or values[0] not in (0, 1) or (np.diff(values) != 1).any():
-            line = column.count("\n") - column.lstrip().count("\n")
-            raise ValueError(
-                f"{grid.place(line, position)}: the column has numbers but no name. Name it, or "
-                "choose others with columns=."
-            )
+def _numeric_columns(grid: Grid, first: int) -> tuple[set[int], list[str]]:
+    """Return the positions of the columns of numbers, and a note on each that only looks so."""
+    positions, notes = set(), []
+    for position, column in list(enumerate(grid.columns))[first:]:
+        kind, content = cells.kind(column), column.lstrip()
+        place = grid.place(min(len(column) - len(content), len(grid.rows) - 1), position)
+        if kind == "like numbers":
+            cell = content.partition("\n")[0]
+            notes.append(f"{place}: {cell!r} is no number, so the column is left out. Correct it.")
+        elif kind == "numbers" and grid.headings[position]:
+            positions.add(position)
+            if _SERIAL_DATE.match(f"{grid.headings[position]} {content[:20]}"):
+                notes.append(f"{place} may be a date. Choose the inputs with columns=.")
+        elif kind == "numbers" and content:  # A DataFrame's index counts the rows, with no name.
+            values = cells.numbers(column, None)
+            if position > 0 or values[0] not in (0, 1) or (np.diff(values) != 1).any():
+                raise ValueError(f"{place}: the column has no name. Name it, or give columns=.")
+    return positions, notes
 
 
 def _check_no_comment(grid: Grid) -> None:
     """Refuse a row that is commented out, which a label in the first column would let through."""
     column = "\n" + grid.columns[0]
-    if 0 < column.count("\n#") < len(grid.rows) and cells.is_text(grid.columns[0]):
-        line = column.count("\n", 0, column.index("\n#"))
-        raise ValueError(
-            f"{grid.place(line, 0)}: the row starts with '#', so it may not be meant as a "
-            "sample. Delete the row, or the sign if it is one."
-        )
-
-
-def _check_no_summary(grid: Grid, used: set[int]) -> None:
-    """Refuse a total or a mean below the samples, which would pass for one of them."""
-    for position in sorted(set(range(len(grid.columns))) - used):
-        column = grid.columns[position]
-        last = column.rsplit("\n", 10)[-10:]
-        for line, cell in enumerate(last, len(grid.rows) - len(last)):
-            if _SUMMARY.fullmatch(cell.strip()) and column.count(cell) == 1:
-                raise ValueError(
-                    f"{grid.place(line, position)}: {cell.strip()!r} marks a summary, not a "
-                    "sample. Delete the row, or change the label if it is a sample."
-                )
+    if 0 < column.count("\n#") < len(grid.rows) and cells.kind(grid.columns[0]) != "numbers":
+        place = grid.place(column.count("\n", 0, column.index("\n#")), 0)
+        raise ValueError(f"{place}: '#' may mean that it is no sample. Delete the row or the sign.")

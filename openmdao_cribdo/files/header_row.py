@@ -1,74 +1,62 @@
-"""Finding the header among the first rows of a table."""
+"""Finding the header, and the row of units below it, among the first rows of a table."""
 
 import re
 from statistics import multimode
 
 from openmdao_cribdo.files.cells import is_number, is_value
-from openmdao_cribdo.files.headings import has_unit
+from openmdao_cribdo.files.units import spelled
 
-Row = list[str]
-HEAD_ROWS = 200
-
-
-def is_blank(row: Row) -> bool:
-    """Return whether no cell of a row has content."""
-    return not "".join(row).strip()
+Row = list[str]  # cells without spaces at their ends
+_BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)|\{(.*)\}")
+_NO_UNIT = ("", "-", "--", "1")
 
 
-def is_unit_row(row: Row) -> bool:
-    """Return whether a row holds nothing but units in square brackets."""
-    units = [re.fullmatch(r"\[(.*)\]", cell.strip()) for cell in row if cell.strip()]
-    return bool(units) and all(u and (u[1] in ("-", "1") or not is_value(u[1])) for u in units)
+def units_in(row: Row, *, bare: bool = True) -> Row | None:
+    """Return the units in a row, if all are in brackets or most are usual ones. Else None."""
+    units = [cell[1:-1].strip() if _BRACKETED.fullmatch(cell) else cell for cell in row]
+    if any(map(is_number, row)) or any(is_value(u) for u in units if u not in _NO_UNIT):
+        return None
+    plain = [cell for cell in row if cell not in _NO_UNIT and not _BRACKETED.fullmatch(cell)]
+    known = sum(bool(_BRACKETED.fullmatch(cell) or spelled(cell)) for cell in row)
+    unknown = sum(not spelled(cell) for cell in plain if not re.match("(?i)units?:?$", cell))
+    return units if known > unknown and (bare or not plain) else None
 
 
 def first_samples(head: list[Row]) -> tuple[int, list[int]] | None:
     """Return the index of the first row with the usual count of values, and their positions."""
-    positions = [[i for i, cell in enumerate(row) if is_value(cell)] for row in head]
-    counts = [
-        len(p) if any(map(is_number, row)) else 0 for p, row in zip(positions, head, strict=True)
-    ]
-    if not any(counts):
-        return None
-    usual = max(multimode(filter(None, counts)))
-    return next((i, positions[i]) for i, count in enumerate(counts) if count >= usual)
+    found = [[i for i, c in enumerate(r) if is_value(c)] * any(map(is_number, r)) for r in head]
+    usual = max(multimode(len(positions) for positions in found if positions), default=1)
+    return next(((i, p) for i, p in enumerate(found) if len(p) >= usual), None)
 
 
 def find_header(head: list[Row], *, spaced: bool = False) -> int | None:
     """Return the index of the row that names the columns, or None if no row does.
 
     It is the row of text above the numbers that names most of their columns. Of equal rows the
-    first is taken, unless an empty row sets it off as a title: every row below is then checked
-    as a sample, so a doubt becomes an error and not a lost row. In a table that is ``spaced``,
-    a title splits into as many cells as it has words.
+    first is taken, unless units or an empty row single out another: every row below is then
+    checked as a sample, so a doubt becomes an error and not a lost row. In a table that is
+    ``spaced``, a title splits into as many cells as it has words.
     """
-    start = first_samples(head)
-    if start is None:
-        return next((i for i, row in enumerate(head) if not is_blank(row)), None)
+    if (start := first_samples(head)) is None:
+        return next((i for i, row in enumerate(head) if any(row)), None)
     first, positions = start
-    ranks = {}
-    block = 0
+    ranks, block = {}, 0
     for index, row in enumerate(head[:first]):
-        cells = [cell.strip() for cell in row]
-        names = [cells[i] for i in positions if i < len(cells) and cells[i]]
-        if is_blank(row):
-            block += 1
-        elif names and not any(map(is_value, names)) and not is_unit_row(row):
+        names = [row[i] for i in positions if i < len(row) and row[i]]
+        block += not any(row)
+        if names and not any(map(is_value, names)) and not units_in(row, bare=False):
             fits = not spaced or len(row) == len(head[first])
-            ranks[index] = (len(names), fits, any(map(has_unit, names)), block, -index)
-    if not ranks:
-        return None
-    header = max(ranks, key=ranks.__getitem__)
-    return None if _has_samples(head[:header]) else header
+            has_units = any(name.endswith("]") for name in names)
+            above_units = index + 2 == first and units_in(head[index + 1]) is not None
+            ranks[index] = (len(names), fits, has_units, block, above_units, -index)
+    header = max(ranks, key=ranks.__getitem__, default=None)
+    return None if header is None or _has_samples(head[:header]) else header
 
 
 def _has_samples(title: list[Row]) -> bool:
     """Return whether rows that would pass for a title are samples, or another table."""
-    for row in title:
-        filled = [cell for cell in row if cell.strip()]
-        if 2 * sum(map(is_number, filled)) > len(filled):
-            return True
-    for rows in zip(title, title[1:], title[2:], strict=False):
-        for name, first, second in zip(*rows, strict=False):
-            if name.strip() and not is_number(name) and is_number(first) and is_number(second):
-                return True
-    return False
+    return any(2 * sum(map(is_number, row)) > sum(map(bool, row)) for row in title) or any(
+        name and not is_number(name) and is_number(first) and is_number(second)
+        for rows in zip(title, title[1:], title[2:], strict=False)
+        for name, first, second in zip(*rows, strict=False)
+    )

@@ -3,7 +3,6 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 from urllib.parse import quote, unquote
 
@@ -12,6 +11,7 @@ import numpy as np
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.files.cells import is_value
 from openmdao_cribdo.files.table import Table
+from openmdao_cribdo.files.units import spelled
 
 _WEIGHT_MARKS = ("sample weight", "sample_weight")
 _HEADING = re.compile(
@@ -32,10 +32,14 @@ class Variable:
     is_weight: bool = False
 
 
-def has_unit(heading: str) -> bool:
-    """Return whether a heading ends with units in square brackets."""
-    match = _HEADING.fullmatch(heading)
-    return match is not None and match["square"] is not None
+def with_unit(heading: str, cell: str) -> str:
+    """Return a heading joined with its cell in a row of units."""
+    own, both = _HEADING.fullmatch(heading), _HEADING.fullmatch(f"{heading} [{cell}]")
+    if not own or not both or _unit(both) in (None, _unit(own)):
+        return heading
+    if own["square"] or spelled(own["round"] or ""):
+        raise ValueError(f"{heading!r} has other units, {cell!r}, in the row below. Keep one.")
+    return both[0]
 
 
 def variables(headings: list[str]) -> dict[str, Variable]:
@@ -46,24 +50,15 @@ def variables(headings: list[str]) -> dict[str, Variable]:
             groups[_unquoted(match["name"])].append((position, match))
     found: dict[str, Variable] = {}
     for name, group in groups.items():
-        for own, variable in _named(name, group):
-            repeated = own in found
-            found[own] = (
-                Variable(found[own].positions + variable.positions) if repeated else variable
-            )
+        if name not in found and (whole := _whole(group)):
+            found[name] = whole
+            continue
+        for at, match in group:  # not one input: "x[1]" without "x[0]", or "T (min)" by "T (max)"
+            own = name + match["index"] if match["index"] or name in found else match[0]
+            unit = _unit(match) if match["index"] else None
+            twins = found[own].positions if own in found else []
+            found[own] = Variable([*twins, at], (), unit, match["square"] in _WEIGHT_MARKS)
     return dict(sorted(found.items(), key=lambda item: min(item[1].positions)))
-
-
-def _named(name: str, group: list[tuple[int, re.Match[str]]]) -> Iterator[tuple[str, Variable]]:
-    if whole := _whole(group):
-        yield name, whole
-        return
-    # Not one input: "x[1]" without "x[0]", or "T (min)" beside "T (max)".
-    for position, match in group:
-        if match["index"]:
-            yield name + match["index"], Variable([position], unit=_unit(match))
-        else:
-            yield match[0], Variable([position], is_weight=match["square"] in _WEIGHT_MARKS)
 
 
 def _whole(group: list[tuple[int, re.Match[str]]]) -> Variable | None:
@@ -80,14 +75,12 @@ def _whole(group: list[tuple[int, re.Match[str]]]) -> Variable | None:
 
 def _unit(match: re.Match[str]) -> str | None:
     unit = (match["square"] or match["round"] or "").strip()
-    return None if unit in ("", "-", "1") else _unquoted(unit)
+    return None if unit in ("", "-", "--", "1") else spelled(unit) or _unquoted(unit)
 
 
 def _unquoted(text: str) -> str:
-    text = text.strip()
-    if len(text) > 1 and text[0] == text[-1] == "'":
-        return unquote(text[1:-1], errors="surrogatepass")
-    return text
+    quoted = re.fullmatch(r"'(.*)'", text.strip())
+    return unquote(quoted[1], errors="surrogatepass") if quoted else text.strip()
 
 
 def _quoted(text: str) -> str:
@@ -100,14 +93,13 @@ def _quoted(text: str) -> str:
 def flattened(table: Table, *, spaces: bool = True) -> tuple[list[str], Array]:
     """Return the headings and a matrix with a column for each. ``variables`` is the inverse."""
     gap = " " if spaces else ""
-    headings = []
-    blocks = []
+    headings, blocks = [], []
     for name, values in table.columns.items():
         plain = _PLAIN_NAME.fullmatch(name) and not is_value(name) and (spaces or " " not in name)
         label, suffix = name if plain else _quoted(name), ""
         if (unit := table.units.get(name)) is not None:
             plain = _PLAIN_UNIT.fullmatch(unit) and unit not in _WEIGHT_MARKS
-            suffix = f"{gap}[{unit if plain else _quoted(unit)}]"
+            suffix = f"{gap}[{unit if plain and spelled(unit) in (None, unit) else _quoted(unit)}]"
         for index in np.ndindex(values.shape[1:]):
             headings.append(label + "".join(f"[{i}]" for i in index) + suffix)
         blocks.append(values.reshape(len(values), -1))

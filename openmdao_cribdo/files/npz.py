@@ -32,13 +32,14 @@ def write_npz(table: Table, stream: BinaryIO) -> None:
 
 
 def read_npz(file: Path, request: Request) -> Table:
-    """Read an archive that has the header."""
+    """Read an archive of arrays."""
     with np.load(file, allow_pickle=False) as archive:
+        if HEADER not in archive:
+            fix = "To use its arrays as samples, call SampleSet(numpy.load(path))."
+            raise ValueError(f"this npz was not written by SampleSet.write. {fix}")
         names, units, weighted, population = _header(_array(archive, HEADER, "U"))
-        columns = {
-            name: _array(archive, f"input_{names.index(name)}", "f")
-            for name in request.choose(names)
-        }
+        chosen = request.choose(names)
+        columns = {name: _array(archive, f"input_{names.index(name)}", "f") for name in chosen}
         weights = _array(archive, "weights", "f") if weighted else None
     return request.table(columns, units, weights, population)
 
@@ -46,34 +47,24 @@ def read_npz(file: Path, request: Request) -> Table:
 def _header(stored: Array) -> tuple[list[str], dict[str, str], bool, int | None]:
     try:
         header = json.loads(stored.item())
-        version = header["version"]
-        if version == VERSION:
-            names = [entry["name"] for entry in header["inputs"]]
-            units = {e["name"]: e["units"] for e in header["inputs"] if e["units"] is not None}
-            weighted, population = header["weighted"], header["population"]
-            if (
-                all(isinstance(text, str) for text in (*names, *units.values()))
-                and len(set(names)) == len(names)
-                and (
-                    population is None or (weighted and type(population) is int and population > 0)
-                )
-            ):
-                return names, units, weighted, population
-        newer = version > VERSION
-    except (KeyError, TypeError, ValueError):
-        newer = False
-    if newer:
-        raise ValueError(
-            f"the file has format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade openmdao_cribdo."
-        )
+        if (version := header["version"]) > VERSION:
+            raise ValueError(f"the file has format version {version}. Upgrade openmdao_cribdo.")
+        names = [entry["name"] for entry in header["inputs"]]
+        units = {e["name"]: e["units"] for e in header["inputs"] if e["units"] is not None}
+        weighted, population = header["weighted"], header["population"]
+        named = all(isinstance(text, str) for text in (*names, *units.values()))
+        counted = population is None or (weighted and type(population) is int and population > 0)
+        if version == VERSION and named and len(set(names)) == len(names) and counted:
+            return names, units, weighted, population
+    except (KeyError, TypeError, json.JSONDecodeError):
+        pass
     raise _damaged("its header is not valid")
 
 
 def _array(archive: Any, key: str, kind: str) -> Array:
     try:
         array = np.asarray(archive[key])
-    except (KeyError, ValueError, MemoryError, TokenError):
+    except (KeyError, ValueError, TokenError):
         raise _damaged(f"{key!r} is missing or is no plain array") from None
     if array.dtype.kind != kind:
         raise _damaged(f"{key!r} has the type {array.dtype}")

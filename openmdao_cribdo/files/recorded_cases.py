@@ -6,11 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.files.recorder_database import (
-    Case,
-    RecorderDatabase,
-    load_database,
-)
+from openmdao_cribdo.files.recorder_database import Case, RecorderDatabase, load_database
 from openmdao_cribdo.files.table import Request, Table
 
 
@@ -22,10 +18,8 @@ def read_cases(file: Path, request: Request) -> Table:
         raise ValueError("no driver case was recorded. Add the recorder to the driver.")
     for case in cases:
         if not re.search(r"rank\d+:(DOEDriver|AnalysisDriver)", case.name):
-            raise ValueError(
-                f"case {case.name!r} is not from a DOEDriver or an AnalysisDriver, and the steps "
-                "of another driver are not samples. Record one of those two."
-            )
+            fault = f"case {case.name!r} is not from a DOEDriver or an AnalysisDriver"
+            raise ValueError(f"{fault}, and the steps of another driver are not samples.")
     known = _promoted_names(database)
     names = request.choose(known)
     if request.columns is None:

@@ -24,12 +24,9 @@ _DAMAGED = "the recorder file is truncated or damaged ({}). Copy or record it ag
 
 @dataclass(frozen=True)
 class Case:
-    """One recorded case. Values are in the model's units, unscaled, by absolute name.
+    """One recorded case. Values are in the model's units, unscaled, by absolute name."""
 
-    The name of a driver case is its iteration coordinate, such as ``rank0:DOEDriver_List|3``.
-    """
-
-    name: str
+    name: str  # of a driver case, its iteration coordinate, such as rank0:DOEDriver_List|3
     counter: int
     success: bool
     outputs: dict[str, Array]
@@ -38,33 +35,17 @@ class Case:
 
 @dataclass(frozen=True)
 class RecorderDatabase:
-    """The content of a recorder file.
+    """The content of a recorder file. Lists are in the order of recording."""
 
-    Attributes
-    ----------
-    variables : dict
-        Metadata by absolute name: ``units``, ``shape``, ``tags``, and ``type``, a list such as
-        ``["output", "desvar"]``. A discrete variable has no units or shape.
-    promoted : dict
-        For ``"input"`` and ``"output"``, the promoted name of each absolute name.
-    connections : dict
-        The source of each input.
-    settings : dict
-        The settings of each design variable, objective and constraint, by the driver's name
-        for it. OpenMDAO keeps one entry for a name that is both design variable and response.
-    driver_cases, problem_cases : list of Case
-        In the order of recording.
-    attachments : list of (str, str)
-        The id and text of each row of the ``driver_metadata`` table, in the order of recording.
-    """
-
+    # By absolute name: tags, type such as ["output", "desvar"], and units and shape if continuous.
     variables: dict[str, dict[str, Any]]
-    promoted: dict[str, dict[str, str]]
-    connections: dict[str, str]
+    promoted: dict[str, dict[str, str]]  # for "input" and "output", by absolute name
+    connections: dict[str, str]  # the source of each input
+    # By the driver's names. A design variable that is also a response has one entry.
     settings: dict[str, dict[str, Any]]
     driver_cases: list[Case]
     problem_cases: list[Case]
-    attachments: list[tuple[str, str]]
+    attachments: list[tuple[str, str]]  # the id and text of each row of driver_metadata
 
 
 def read_database(path: PathLike) -> RecorderDatabase:
@@ -90,7 +71,12 @@ def load_database(file: Path) -> RecorderDatabase:
             except sqlite3.OperationalError as error:
                 if error.sqlite_errorname != "SQLITE_READONLY_ROLLBACK":
                     raise
-        return _query_copy(file.resolve())
+        # In a private copy, SQLite may roll back the write that a kill interrupted.
+        with tempfile.TemporaryDirectory() as folder:
+            for suffix in ("", "-journal", "-wal"):
+                if (part := Path(f"{file.resolve()}{suffix}")).exists():
+                    shutil.copyfile(part, Path(folder, f"cases{suffix}"))
+            return _query(Path(folder, "cases"), "rw")
     except sqlite3.Error as error:
         if "locked" in str(error):
             raise ValueError("another program has locked the file. Try again later.") from None
@@ -99,48 +85,29 @@ def load_database(file: Path) -> RecorderDatabase:
         raise ValueError(_DAMAGED.format(error)) from None
 
 
-def _query_copy(file: Path) -> RecorderDatabase:
-    """Read a private copy, in which SQLite may roll back the write that a kill interrupted."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "cases")
-        for suffix in ("", "-journal", "-wal"):
-            if Path(f"{file}{suffix}").exists():
-                shutil.copyfile(f"{file}{suffix}", f"{copy}{suffix}")
-        return _query(copy, "rw")
-
-
 def _query(file: Path, mode: str) -> RecorderDatabase:
     with closing(sqlite3.connect(f"{file.resolve().as_uri()}?mode={mode}", uri=True)) as db:
         # One transaction gives one state of a run that is still going. It blocks the recorder,
         # so the rows are decoded after it has ended.
         db.execute("BEGIN")
         _check_layout(db, file)
-        metadata = db.execute(
-            "SELECT abs2meta, abs2prom, conns, var_settings FROM metadata"
-        ).fetchone()
         fields = "counter, success, outputs, inputs"
-        driver = db.execute(
-            f"SELECT iteration_coordinate, {fields} FROM driver_iterations ORDER BY id"
-        ).fetchall()
-        problem = db.execute(
-            f"SELECT case_name, {fields} FROM problem_cases ORDER BY id"
-        ).fetchall()
-        attachments = db.execute(
-            "SELECT id, model_viewer_data FROM driver_metadata ORDER BY rowid"
-        ).fetchall()
+        queries = (
+            "SELECT abs2meta, abs2prom, conns, var_settings FROM metadata LIMIT 1",
+            f"SELECT iteration_coordinate, {fields} FROM driver_iterations ORDER BY id",
+            f"SELECT case_name, {fields} FROM problem_cases ORDER BY id",
+            "SELECT id, model_viewer_data FROM driver_metadata ORDER BY rowid",
+        )
+        (metadata,), *cases, attached = (db.execute(q).fetchall() for q in queries)
     if None in metadata:
         raise ValueError("the run ended before anything was recorded. Run it again.")
     variables, promoted, connections, settings = map(_unpack, metadata)
     settings.pop("execution_order", None)
-    return RecorderDatabase(
-        variables,
-        promoted,
-        connections,
-        settings,
-        [_case(*row) for row in driver],
-        [_case(*row) for row in problem],
-        attachments,
+    driver, problem = (
+        [Case(name, n, bool(ok), _arrays(out), _arrays(ins)) for name, n, ok, out, ins in rows]
+        for rows in cases
     )
+    return RecorderDatabase(variables, promoted, connections, settings, driver, problem, attached)
 
 
 def _check_layout(db: sqlite3.Connection, file: Path) -> None:
@@ -160,17 +127,12 @@ def _check_layout(db: sqlite3.Connection, file: Path) -> None:
         raise ValueError(_FOREIGN)
     if row[0] != RECORDER_FORMAT:
         fix = "Upgrade openmdao_cribdo" if row[0] > RECORDER_FORMAT else "Record it again"
-        raise ValueError(
-            f"the recorder's format is version {row[0]}, and only {RECORDER_FORMAT} is read. {fix}."
-        )
+        known = f"only {RECORDER_FORMAT} is read"
+        raise ValueError(f"the recorder's format is version {row[0]}, and {known}. {fix}.")
 
 
 def _unpack(blob: bytes) -> dict[str, Any]:
     return json.loads(zlib.decompressobj().decompress(blob, _MAX_METADATA_BYTES))
-
-
-def _case(name: str, counter: int, success: int, outputs: str, inputs: str) -> Case:
-    return Case(name, counter, bool(success), _arrays(outputs), _arrays(inputs))
 
 
 def _arrays(text: str) -> dict[str, Array]:

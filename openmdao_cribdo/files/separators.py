@@ -14,7 +14,8 @@ from openmdao_cribdo.files.table import Request
 _SEPARATORS = "\t;,| "  # in order of preference; a space stands for any run of spaces and tabs
 ONE_COLUMN = "\0"  # a separator that no text has
 _WORD = re.compile(
-    r'"([^"]*)"|((?:\[[^\[\]]*\]|[^ \t\n])+(?:[ \t]+(?:\[[^\[\]]*\]|\([^\d ]\S*\)))?)'
+    r'"([^"]*)"|(\[[^\[\]]*\](?!\S)|\((?:[^()]|\([^()]*\))*\)(?!\S)'  # units on their own
+    r"|(?:\[[^\[\]]*\]|[^ \t\n])+(?:[ \t]+(?:\[[^\[\]]*\]|\([^\d ]\S*\)))?)"
 )
 
 
@@ -27,8 +28,7 @@ def find_separator(data: bytes, request: Request) -> tuple[str, int]:
         except ValueError:
             continue
         below = request.header_row or 0
-        start = first_samples(head[below:])
-        if start is None:
+        if (start := first_samples(head[below:])) is None:
             continue
         width = mode(len(row) for row in head[below + start[0] :] if any(map(is_number, row)))
         header = below - 1 if below else find_header(head, spaced=separator == " ")
@@ -37,11 +37,9 @@ def find_separator(data: bytes, request: Request) -> tuple[str, int]:
         # With decimal commas, commas can also separate cells only if those are quoted.
         if width > 1 and (separator != "," or request.decimal != "," or (named and b'"' in data)):
             ranks[separator, width] = (named, separator != " ", len(start[1]) if named else 0)
-    return max(ranks, key=ranks.__getitem__) if ranks else _lone_separator(data, request)
-
-
-def _lone_separator(data: bytes, request: Request) -> tuple[str, int]:
-    """Return the separator of a file in which no row splits into a number and another cell."""
+    if ranks:
+        return max(ranks, key=ranks.__getitem__)
+    # No row splits into a number and another cell.
     head = read_head(split_rows(data, ONE_COLUMN), request.header_row)
     if first_samples(head) is None:
         for separator in _SEPARATORS:
@@ -66,9 +64,7 @@ def split_rows(data: bytes, separator: str) -> Iterator[Row]:
                 line = reader.line_num
             yield row
     except csv.Error:
-        raise ValueError(
-            f"row {line + 1} has a cell too long for a table. Close its quotation mark, if any."
-        ) from None
+        raise ValueError(f"row {line + 1} has too long a cell. Close its quotation mark.") from None
 
 
 def _words(line: str) -> Row:
@@ -80,10 +76,7 @@ def _words(line: str) -> Row:
 def _check_quotes(row: Row, separator: str, line: int) -> None:
     """Refuse a cell of several lines that has swallowed rows of samples."""
     for position, cell in enumerate(row):
-        for text in cell.split("\n")[1:]:
-            parts = text.split(separator)
-            if len(parts) >= len(row) and any(map(is_number, parts)):
-                raise ValueError(
-                    f"row {line}, column {position + 1}: a quotation mark is not closed, and "
-                    "hides the rows below. Close or remove it."
-                )
+        for parts in (text.split(separator) for text in cell.split("\n")[1:]):
+            if len(parts) >= len(row) and any(is_number(part.strip()) for part in parts):
+                fault = "a quotation mark is not closed, and hides the rows below. Remove it"
+                raise ValueError(f"row {line}, column {position + 1}: {fault}.")

@@ -1,21 +1,23 @@
 """Tables in text files, separated by commas, semicolons, tabs or spaces."""
 
 import re
-import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
-from openmdao_cribdo.errors import RiskWarning
-from openmdao_cribdo.files.cells import is_number
+from openmdao_cribdo.files.cells import Points, is_number
 from openmdao_cribdo.files.decoding import as_text
 from openmdao_cribdo.files.grid import gather
-from openmdao_cribdo.files.grid_values import Points, to_table
+from openmdao_cribdo.files.grid_values import to_table
 from openmdao_cribdo.files.headings import flattened
 from openmdao_cribdo.files.separators import ONE_COLUMN, find_separator, split_rows
 from openmdao_cribdo.files.table import Request, Table, check_bytes, check_cells
 
 # Semicolons come from regions where 1.234 is more than a thousand, and tabs from every region.
 _POINTS: dict[str, Points] = {";": "unknown", "\t": "likely decimal", ONE_COLUMN: "likely decimal"}
+_LABELLED = re.compile(rb"(?m)^( *\w+:)((?:[ \t]+[A-Za-z]\S*)+)\s*\n([-+.\d \teEdD]+)\r?$")
+# A sentence below an empty line, with which a program ends its output. It may hold a date.
+_CLOSING = re.compile(rb"\n\s*\n *[A-Za-z]+( [A-Za-z]+){4,}( [a-z]+| \d+[-/:][-/:\w]+)*\.\s*\Z")
 
 
 def read_text(file: Path, request: Request) -> Table:
@@ -24,6 +26,13 @@ def read_text(file: Path, request: Request) -> Table:
     dakota = re.match(rb"\s*%(?:eval|mcmc)_id\b(\s+interface\b)?|\s*%interface\b", data)
     labels = 0 if dakota is None else 2 if dakota[1] else 1
     data = _uncommented(data)
+    if closing := _CLOSING.search(data, max(len(data) - 500, 0)):
+        data = data[: closing.start()]
+    label = _LABELLED.search(data, 0, 100_000)  # a word before the names, as in "Data: y x"
+    if label and len(label[2].split()) == len(label[3].split()):
+        if label[1].strip() == b"Data:" and request.header_row is None:  # below NIST's results
+            request = replace(request, header_row=len(data[: label.end(1)].splitlines()))
+        data = data[: label.start()] + data[label.end(1) :]
     if declared := re.match(rb'"?sep=([\t;,|])"?[\t;,| ]*(?=[\r\n])', data):  # for Excel
         data, separator, width = data[declared.end() :], declared[1].decode(), 1
     else:
@@ -31,12 +40,13 @@ def read_text(file: Path, request: Request) -> Table:
     check_cells(max(data.count(b"\n"), data.count(b"\r")) * width)
     grid = gather(split_rows(data, separator), request.header_row, spaced=separator == " ")
     if len(grid.columns) == 1 and re.search(rb'\n""\s*\Z', data[-1000:]):  # NaN, from pandas
-        raise ValueError(
-            f"row {grid.rows[-1] + 1}, column 1: the cell is empty. Fill it in or delete the row."
-        )
-    table = to_table(grid, request, points=_POINTS.get(separator, "decimal"), labels=labels)
-    if guessed:
-        _warn_of_guessed_names(file, table)
+        raise ValueError(f"row {grid.rows[-1] + 1}, column 1: the cell is empty. Delete the row.")
+    table = to_table(grid, request, _POINTS.get(separator, "decimal"), labels)
+    # The degree and micro signs are the same in the Windows code pages of Europe.
+    doubtful = [t for t in (*table.columns, *table.units.values()) if re.search("[^ -~°µ]", t)]
+    if guessed and doubtful:
+        fix = "Give encoding=, such as 'cp1252' for Western European Windows, or save it as UTF-8."
+        table.notes.append(f"it is not valid UTF-8, so {doubtful[0]!r} is a guess. {fix}")
     return table
 
 
@@ -44,37 +54,20 @@ def _as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
     text, guessed = as_text(data, encoding)
     data = text.rstrip("\x1a").encode()
     if b"\0" in data or re.search(rb"[\x00-\x08\x0e-\x19]", data[:4096]):
-        raise ValueError(
-            "this is not a sample file, or it is damaged. Give a table as text or a workbook, "
-            "an npz from SampleSet.write, or a recorder file."
-        )
+        raise ValueError("this is not a sample file, or it is damaged. Give a table or an npz.")
     # Python's csv module on Windows doubles the carriage return unless it is told not to.
     return data.replace(b"\r\r\n", b"\n"), guessed
 
 
 def _uncommented(data: bytes) -> bytes:
     """Remove the sign before a header that is a comment, as from numpy.savetxt and Dakota."""
-    comments = re.match(rb"\s*(?:[#%][^\r\n]*[\r\n]+)+", data)
-    if comments is None:
+    if not (comments := re.match(rb"\s*(?:[#%!][^\r\n]*[\r\n]+)+", data)):
         return data
     lines = comments[0].decode().splitlines(keepends=True)
     for index, line in enumerate(lines):
         if not any(map(is_number, re.split(r"[\s;,|]", line))):
-            lines[index] = re.sub(r"^ *[#%] *(?=[\w\"'])", "", line)
+            lines[index] = re.sub(r"^ *[#%!] *(?=[\w\"'[(])", "", line)
     return "".join(lines).encode() + data[comments.end() :]
-
-
-def _warn_of_guessed_names(file: Path, table: Table) -> None:
-    for text in (*table.columns, *table.units.values()):
-        # The degree and micro signs are the same in the Windows code pages of Europe.
-        if re.search("[^ -~°µ]", text):
-            warnings.warn(
-                f"{file} is not valid UTF-8, so {text!r} is a guess. Give the encoding, such as "
-                "encoding='cp1252' for Western European Windows, or save the file as UTF-8.",
-                RiskWarning,
-                stacklevel=5,
-            )
-            return
 
 
 def write_text(table: Table, stream: BinaryIO, separator: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.errors import suggestion
+from openmdao_cribdo.errors import RiskWarning, suggestion
 from openmdao_cribdo.files.formats import read_table, write_table
 from openmdao_cribdo.files.paths import PathLike, naming
 from openmdao_cribdo.files.table import Request, Table
@@ -18,6 +19,8 @@ from openmdao_cribdo.measures.validation import as_samples, as_weights, normalis
 
 if TYPE_CHECKING:
     from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
+
+Codes = float | str | Sequence[float | str]
 
 
 @dataclass(frozen=True)
@@ -84,8 +87,9 @@ class SampleSet:
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        missing: Codes | Mapping[str, Codes] | None = None,
     ) -> SampleSet:
-        """Read a CSV, TSV, whitespace or xlsx table, an npz, or a sampling driver's recorder file.
+        """Read a table in text or a workbook, an npz, a recorder file or a SamplingGroup's store.
 
         The result is measured data: no more samples can be drawn from it. What is ambiguous or
         not a number raises a ValueError that gives the row, the column and the fix.
@@ -106,10 +110,16 @@ class SampleSet:
             The encoding of a text file that has no byte-order mark, such as ``"cp1250"``.
         sheet : str, optional
             The name of the worksheet.
+        missing : sequence of float or str, or a mapping of them by column, optional
+            Codes for a missing value, such as ``[-999, "NA"]``. A row that has one in a column
+            that is read is left out, and a RiskWarning says how many were.
         """
-        table = read_table(path, Request(weights, columns, header_row, decimal, encoding, sheet))
+        request = Request(weights, columns, header_row, decimal, encoding, sheet, missing)
+        table = read_table(path, request)
         with naming(path):
             samples = cls(table.columns, table.weights, table.units)
+        for note in table.notes:
+            warnings.warn(f"{path}: {note}", RiskWarning, stacklevel=2)
         return with_provenance(samples, None, table.population)
 
     def write(self, path: PathLike) -> None:

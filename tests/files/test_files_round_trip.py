@@ -22,6 +22,7 @@ FORMULAS = ["=1+1", "+x", "-x", "@SUM(A1)", "\t=x", "a;=b", "a,=b", "a =b"]
 ODD = [*FORMULAS, " x ", "a b", "a [b]", "k[0]", "T (K)", "12", "nan", "'q'", '"', "%41", "a\nb"]
 ODD += ["weight", "%eval_id", "# x", "sep=;", "Länge", "\ufeff", "\0", "mc.beam:F", "\ud800"]
 UNITS = ["kN", "W/(m*K)", "kg m", "1", "-", "", "%", "[", "sample weight", "sample_weight"]
+UNITS += ["°C", "m^2", "kN-m", "sec"]
 
 # A compressed file of format version 1. Never regenerate it: every release must open it.
 VERSION_1 = """
@@ -57,6 +58,7 @@ def sample_sets(draw):
     return SampleSet(columns, weights, units)
 
 
+@pytest.mark.filterwarnings("ignore:.*look like a code")
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @settings(max_examples=20, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(samples=sample_sets())

@@ -1,22 +1,19 @@
-"""Text tables and workbooks, as people save them."""
+"""Text tables, as people save them."""
 
-import datetime
 import re
-import zipfile
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
+from openmdao_cribdo.cli import main
 from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
 CLEAN = "F [kN],M\n1.5,2000\n-2.25,0.125\n1234.5,7\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 VALUES = {"F": [1.5, -2.25, 1234.5], "M": [2000, 0.125, 7]}
-ROWS = [["F [kN]", "M"], [1.5, 2000], [-2.25, 0.125], [1234.5, 7]]
 
 
 def read(content, **options):
@@ -31,28 +28,6 @@ def values(samples):
 def with_column(heading, *cells):
     lines = zip([heading, *cells], CLEAN.splitlines(), strict=True)
     return "".join(f"{cell},{line}\n" for cell, line in lines)
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save("a.xlsx")
-    return "a.xlsx"
-
-
-def edit_workbook(*replacements):
-    with zipfile.ZipFile("a.xlsx") as archive:
-        parts = {name: archive.read(name) for name in archive.namelist()}
-    for pattern, new in replacements:
-        assert any(re.search(pattern, part) for part in parts.values())
-        parts = {name: re.sub(pattern, new, part) for name, part in parts.items()}
-    with zipfile.ZipFile("a.xlsx", "w") as archive:
-        for name, part in parts.items():
-            archive.writestr(name, part)
 
 
 SAME = {
@@ -130,7 +105,15 @@ def test_one_bad_cell_is_named(cell, row):
         ("F,M\n", "no samples below row 1"),
         ("F,F\n1,2\n", "columns 1 and 2 are both named 'F'"),
         ("F,\n1,2\n", "row 2, column 2: .*no name"),
-        ("F,M\nkN,m\n1,2\n", "row 2, column 1 .*square brackets"),
+        ("F,M\nfirkin,rod\n1,2\n", r"row 2, column 1 .*put units in \[ \]"),
+        ("F [kN],M\nN,m\n1,2\n", "other units"),
+        ("F;M\n1,234;0,5\n", "row 2, column 1 .*ambiguous"),
+        ("F [N];section\n1.250;3.1\n2.300;3.2\n980;3.3\n", "row 2, column 1 .*ambiguous"),
+        ("F\tM\n1.250\t3,5\n2.300\t4,5\n", "row 2, column 1 .*ambiguous"),
+        ("F M\n1.250 3.5\n980 4.5\n", "row 2, column 1 .*ambiguous"),
+        ("F M\n***** 3.5\n***** 4.5\n", "row 2, column 1 .*overflow"),
+        ("F M\n1.5 3.5\n2.5 ********\n", "row 3, column 2 .*overflow"),
+        ("F M\n1 2\n\nThe next two loads are 3.5 and 4.\n", "row 4 has 8 cell"),
         ("F,M\nbad,worse\n1,2\n", "row 2, column 1 .*'bad'"),
         ("F,M\n1,5%\n2,7%\n", "row 2, column 2 .*'5%'"),
         ("F,M\n1,nan\n2,nan\n", "row 2, column 2 .*'nan'"),
@@ -163,7 +146,14 @@ def test_what_could_be_misread_is_refused(content, message):
         ("F;M\n1,234;5\n", {"decimal": ","}, {"F": [1.234], "M": [5]}),
         ("F;M\n1,234;5\n", {"decimal": "."}, {"F": [1234], "M": [5]}),
         ("F;M\n1.234;5\n", {"decimal": ","}, {"F": [1234], "M": [5]}),
-        ("F;M\n1,234;0,5\n", {"columns": "F"}, {"F": [1.234]}),
+        ("F;M\n1,234;x\n0,5;y\n", {"columns": "F"}, {"F": [1.234, 0.5]}),
+        ("F;section\n1,25;3.1\n", {}, {"F": [1.25], "section": [3.1]}),
+        ("F M\n1.25-100 3E-1\n-.5+101 4\n", {}, {"F": [1.25e-100, -5e100], "M": [0.3, 4]}),
+        ("Springs\n\nData:  y   x\n  10.5E0  70.5E0\n", {}, {"y": [10.5], "x": [70.5]}),
+        ("Fit\n b0 1.5 0.1\n b1 2.5 0.2\n\nData: y x\n 1 2\n", {}, {"y": [1], "x": [2]}),
+        ("Columns: y x\r\n1 2\r\n", {}, {"y": [1], "x": [2]}),
+        ("! y x\n1 2\n", {}, {"y": [1], "x": [2]}),
+        ("y x\n1 2\n\nThe run came to an end on 2-May-2031.\n", {}, {"y": [1], "x": [2]}),
         ("F\tM\n1.234\t5\n", {}, {"F": [1.234], "M": [5]}),
         ("g\n1,5\n2\n", {"decimal": ","}, {"g": [1.5, 2]}),
         ("Loads\ng\n1\n", {"header_row": 2}, {"g": [1]}),
@@ -212,11 +202,35 @@ def test_a_named_column_becomes_the_weights():
 
 
 def test_a_name_that_depends_on_a_guessed_encoding_warns():
-    assert read("T [°C],t [µs]\n1,2\n".encode("cp1252")).units == {"T": "°C", "t": "µs"}
+    assert read("T [°C],t [µs]\n1,2\n".encode("cp1252")).units == {"T": "degC", "t": "us"}
     for content in ("Länge\n1\n".encode("cp1252"), "Länge,x\n1,äö".encode() + b"\xff\n"):
         with pytest.warns(RiskWarning, match="'Länge' is a guess") as caught:
             assert read(content).keys() == ["Länge"]
         assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    "cells", [("1.5-2.5", "3-4"), ("5.1±0.2", "6.3±0.1"), ("ca. 5.5", "ca. 6.5")]
+)
+def test_a_column_that_is_left_out_is_named_if_it_looks_like_numbers(cells):
+    with pytest.warns(RiskWarning, match=r"row 2, column 1 \('gap'\).*left out"):
+        assert values(read(with_column("gap", *cells, ""))) == VALUES
+    assert values(read(with_column("gap", *cells, ""), columns=["F", "M"])) == VALUES
+
+
+def test_a_date_that_has_become_a_number_warns():
+    with pytest.warns(RiskWarning, match="'Date'.* may be a date"):
+        read(with_column("Date", 45323, 45324, 45325))
+
+
+def test_running_out_of_memory_is_said(monkeypatch, capsys):
+    def exhausted(*args):
+        raise MemoryError
+
+    Path("a.csv").write_text(CLEAN)
+    monkeypatch.setattr(Path, "read_bytes", exhausted)
+    assert main(["risk", "a.csv"]) == 2
+    assert "a.csv: memory ran out" in capsys.readouterr().err
 
 
 def test_a_dataframe_and_the_files_that_it_writes():
@@ -233,46 +247,3 @@ def test_numpy_savetxt():
     matrix = np.random.default_rng(0).normal(size=(5, 2))
     np.savetxt("a.txt", matrix, header="F M")
     assert values(SampleSet.read("a.txt")) == dict(zip("FM", matrix.T.tolist(), strict=True))
-
-
-def test_a_workbook_as_people_keep_it():
-    day = datetime.date(2024, 5, 1)
-    rows = [[None, "Loads"], [], [None, "day", *ROWS[0]], [None, day, "1.5", 2000, None, "check"]]
-    rows += [[], [None, day, *ROWS[2]], [None, day, *ROWS[3]]]
-    workbook(Notes=[["Measured in May"]], Loads=rows)
-    edit_workbook((rb'<dimension ref="[^"]*"', b'<dimension ref="A1:D4"'))
-    samples = SampleSet.read("a.xlsx")
-    assert (values(samples), samples.units) == (VALUES, {"F": "kN"})
-
-
-def test_two_sheets_with_numbers_need_a_choice():
-    path = workbook(Old=[["F"], [1]], New=ROWS)
-    assert values(SampleSet.read(path, sheet="New")) == VALUES
-    with pytest.raises(ValueError, match=r"\['Old', 'New'\]. Choose one with sheet="):
-        SampleSet.read(path)
-    with pytest.raises(ValueError, match="Did you mean 'New'"):
-        SampleSet.read(path, sheet="new")
-
-
-@pytest.mark.parametrize("cell", [None, True, datetime.date(2024, 5, 1), "#N/A", "2,5"])
-def test_a_bad_cell_in_a_workbook_is_named(cell):
-    with pytest.raises(ValueError, match=r"sheet 'S': row 5, column 2 \('M'\)"):
-        SampleSet.read(workbook(S=[*ROWS, [1, cell]]))
-
-
-def test_a_formula_counts_only_once_it_is_calculated():
-    path = workbook(S=[*ROWS, ["=1-1", "=2-2"]])
-    with pytest.raises(ValueError, match=r"row 5, column 1 .*formula with no result"):
-        SampleSet.read(path)
-    edit_workbook((rb"<v ?/>|<v></v>", b"<v>0</v>"))  # the placeholder that XlsxWriter stores
-    with pytest.raises(ValueError, match=r"row 5, column 1 .*formula with no result"):
-        SampleSet.read(path)
-    edit_workbook((b'fullCalcOnLoad="1"', b""))
-    assert SampleSet.read(path)["M"].tolist() == [*VALUES["M"], 0]
-
-
-def test_a_damaged_sheet_is_refused():
-    path = workbook(S=ROWS)
-    edit_workbook((b'<row r="4".*', b""))
-    with pytest.raises(ValueError, match="workbook is damaged"):
-        SampleSet.read(path)

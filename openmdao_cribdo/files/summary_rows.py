@@ -1,0 +1,88 @@
+"""Rows below the samples that hold their total, mean or the like, and would pass for samples."""
+
+import re
+
+import numpy as np
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.files.cells import is_number, last_digit
+from openmdao_cribdo.files.grid import Grid
+
+_LAST_ROWS = 12
+# With no telling label, a row is a summary if a sample would match as well only so seldom.
+_CHANCE, _CHANCE_BELOW_A_GAP = 3e-5, 3e-3
+_WORDS = (
+    r"(grand |sub-?)?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std\.? ?(dev)?"
+    r"|stdev|standard deviation|summe|gesamt|mittelwert|moyenne"
+)
+_LABEL = re.compile(rf"({_WORDS})[.:]?", re.I)
+_HINT = re.compile(rf"\b({_WORDS}|s\.?d|dev(iation)?|co?v|variance|overall|count|range)\b", re.I)
+
+
+def check_no_summary(grid: Grid, values: dict[int, Array]) -> None:
+    """Refuse a summary row. ``values`` has the columns that were read, by position."""
+    count, matrix = len(grid.rows), np.array(list(values.values()))
+    complete = np.isfinite(matrix).all(axis=0)
+    samples = np.compress(complete, matrix, axis=1)
+    ends = [column.rsplit("\n", 50)[-50:] for column in grid.columns]
+    labels = {position: cells for position, cells in enumerate(ends) if position not in values}
+    rounding = np.array([min(map(last_digit, ends[position][:5])) for position in values])
+    top = count  # the first of a run of rows whose labels tell
+    for line in range(max(count - _LAST_ROWS, 0), count):
+        at, top, named, worded, odd, what = line - count, min(top, line), None, False, False, None
+        for position, cells in labels.items():
+            once = cells.count(cells[at]) == 1 or "total" in cells[at].lower()
+            named = position if once and _LABEL.fullmatch(cells[at]) else named
+            earlier = cells[: top - count]
+            worded |= bool(_HINT.search(cells[at])) and not _HINT.search("\n".join(earlier))
+            odd |= _breaks_series(earlier, cells[at], position < min(values))
+        chance = _CHANCE_BELOW_A_GAP if grid.rows[line] - 1 in grid.empty_rows else _CHANCE
+        steps = np.array([last_digit(ends[position][at]) for position in values])
+        for end in sorted({top, line}):
+            above, limit = samples[:, : complete[:end].sum()], None if worded or odd else chance
+            what = what or _statistic(matrix[:, line], above, steps, worded * rounding, limit)
+        if what or named is not None:
+            why = f"the {what} of the rows above" if what else "labelled as one"
+            raise ValueError(
+                f"{grid.place(line, min(values) if named is None else named)}: the row is a "
+                f"summary, for it is {why}. Delete it; if it is a sample, move it up or relabel it."
+            )
+        top = top if (worded or odd) and top > 1 else count
+
+
+def _breaks_series(above: list[str], last: str, leading: bool) -> bool:
+    """Return whether a word follows labels that count, as SD follows A, B, C or S1, S2, S3."""
+    if len(above) < 2 or (not leading and any(map(is_number, above))):  # data that is not read
+        return False
+    series = [r".*\d.*", "[A-Y]", "[a-y]"] + [""] * leading
+    followed = [each for each in series if all(re.fullmatch(each, label) for label in above)]
+    return any(not re.fullmatch(f"{each}|[Zz]", last) for each in followed)
+
+
+@np.errstate(all="ignore")
+def _statistic(
+    row: Array, above: Array, steps: Array, rounding: Array, chance: float | None
+) -> str | None:
+    """Return the statistic that a row gives to its last digit, give or take the data's rounding."""
+    if (count := above.shape[1]) < (3 if chance else 2):
+        return None
+    mean, spread = above.mean(axis=1), above.std(axis=1, ddof=1)
+    low, high = above.min(axis=1), above.max(axis=1)
+    deviations = [spread, spread * np.sqrt(1 - 1 / count)]
+    known = {"sum": [mean * count], "mean": [mean], "standard deviation": deviations}
+    if chance is None:
+        known |= {"median": [np.median(above, axis=1)], "count": [np.full_like(mean, count)]}
+        known |= {"minimum": [low], "maximum": [high], "range": [high - low]}
+        known |= {"variance": [d**2 for d in deviations], "standard error": [spread / count**0.5]}
+        known["coefficient of variation"] = [k * d / mean for d in deviations for k in (1, 100)]
+    steps, fits = np.maximum(steps, 1e-12 * abs(row)), {}
+    for name, results in known.items():
+        slack = 0.501 * steps + rounding * count ** (0.5 if name == "sum" else -0.5)
+        fits[name] = (abs(np.array(results) - row) <= slack).any(axis=0)
+    best = max(fits, key=lambda name: fits[name].sum())
+    found = fits[best] | fits["sum"] | fits["mean"]
+    found = found[np.isfinite(row) & ((row != low) | (row != high))]  # A constant tells nothing.
+    chances = np.fmin(steps / spread / (1 + ((row - mean) / spread) ** 4), 1)
+    chances[abs(row - (low + high) / 2) <= steps] = 1  # the centre of a symmetric design
+    enough = found.size and found.mean() >= (0.5 if rounding.any() else 1)
+    return best if enough and (chance is None or chances.prod() < chance) else None
