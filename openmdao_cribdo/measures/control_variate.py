@@ -1,0 +1,183 @@
+"""Risk measures from a few true runs, with a predictor h as a control variate.
+
+    E[f(g)] = E[f(h)] + E[f(g) - f(h)]
+
+The first term is summed over a large cloud. The second is estimated from true runs at points picked
+from the cloud at random, so the total is unbiased however wrong h is. Its terms are mostly zero:
+the positive and the negative ones are each bounded like a weighted count, by the gamma interval of
+Fay and Feuer (Statistics in Medicine 16, 1997), and the distances to those bounds are added in
+quadrature (Zou and Donner, Statistics in Medicine 27, 2008).
+
+Runs that all agree with h do not show that the next one would. So each bound allows for one more
+disagreement, which is the largest of: the largest seen; a whole run's worth of the tail; and the
+effect that the worst error seen nearby would have had at the edge of the tail. With no disagreement
+this is the rule of three of a binomial count.
+
+``error`` is the probability with which each end of an interval may be wrong.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.measures.intervals import Interval
+from openmdao_cribdo.measures.predicted import Predicted, terms
+
+# An error is nearby if the true value is in a tail this many times as likely as the one judged.
+_NEARBY = 30
+# An error is a surprise if it is this many times the median one: five standard deviations.
+_OUTLIER = 7.5
+
+
+class Corrected:
+    """A predicted tail, corrected by the ``true`` values at the ``picked`` points of its cloud.
+
+    The picks are independent, and point j is expected to be picked ``visits[j]`` times.
+    A failed run is +inf.
+    """
+
+    def __init__(self, predicted: Predicted, visits: Array, picked: Array, true: Array) -> None:
+        self.predicted, self.true = predicted, true
+        self.guess = predicted.values[picked]
+        self.mass = predicted.mass[picked] / visits[picked]
+        usual = predicted.stands_for(visits, np.append(self.guess, predicted.level))
+        self._typical, self._one_run = self.mass / usual[:-1], float(usual[-1])
+
+    def moment(self, level: float, order: int) -> float:
+        """Estimate P[g > level] for order 0, and E[(g - level)+] for order 1."""
+        return float(self.predicted.moment(level, order) + self._differences(level, order).sum())
+
+    def bounds(self, level: float, order: int, error: float) -> Interval:
+        estimate, differences = self.moment(level, order), self._differences(level, order)
+        if estimate == np.inf:
+            return Interval(estimate, estimate, estimate)
+        unseen = self._one_run * self.predicted.unit(order)
+        moved = self.predicted.moment(level - self._errors, order)
+        effects = self._shares * (moved - self.predicted.moment(level, order))
+        reaches = []
+        for sign in (1, -1):
+            seen = np.maximum(sign * differences, 0.0)
+            largest = max(unseen, seen.max(), (sign * effects).max(initial=0.0))
+            reaches.append(reach(seen.sum(), seen @ seen, largest, error))
+        (less_up, more_up), (less_down, more_down) = reaches
+        cloud = special.ndtri(error) * self.predicted.noise(level, order)
+        lower = estimate - float(np.linalg.norm([less_up, more_down, cloud]))
+        above = float(np.linalg.norm([more_up, less_down, cloud]))
+        return Interval(max(estimate, 0.0), max(lower, 0.0), max(estimate, 0.0) + above)
+
+    def interval(self, measure: str, argument: float, error: float) -> Interval:
+        """Return a measure's interval, at a threshold or else at a tail probability."""
+        found: Interval = getattr(self, measure)(argument, error)
+        return Interval(found.estimate, min(found[:2]), max(found.estimate, found.upper))
+
+    def pof(self, threshold: float, error: float) -> Interval:
+        return Interval(*np.minimum(self.bounds(threshold, 0, error), 1.0).tolist())
+
+    def quantile(self, p: float, error: float) -> Interval:
+        """The levels at which the ends of the PoF's interval reach ``p``."""
+        level = self._level(p)
+        lower = self._crossing(lambda t: self.bounds(t, 0, error).lower >= p, level, -1)
+        upper = self._crossing(lambda t: self.bounds(t, 0, error).upper <= p, level, 1)
+        return Interval(level, lower, upper)
+
+    def superquantile(self, p: float, error: float) -> Interval:
+        """Q + E[(g - Q)+] / p. Any level in place of Q gives an upper bound."""
+        level = self._level(p)
+        return Interval(*(level + excess / p for excess in self.bounds(level, 1, error)))
+
+    def bpof(self, threshold: float, error: float) -> Interval:
+        """E[(g - lam)+] / (t - lam). Any lam gives an upper bound, and the PoF is a lower one."""
+        plain, start = self.pof(threshold, error), self.buffer_start(threshold)
+        if not start < threshold:
+            return Interval(1.0, plain.lower, 1.0)
+        estimate, lower, upper = np.array(self.bounds(start, 1, error)) / (threshold - start)
+        if start > self.predicted.level:  # Far inside its limit, the runs say most at the limit.
+            aimed = self.predicted.level
+            upper = min(upper, self.bounds(aimed, 1, error).upper / (threshold - aimed))
+        ends = np.maximum([estimate, lower, upper], plain)
+        return Interval(*np.minimum(ends, 1.0).tolist())
+
+    def buffer_start(self, threshold: float) -> float:
+        """The lam of the bPoF, or infinity if the threshold is below every value."""
+        p = self.predicted.p
+        tails = np.concatenate([p * np.exp(np.arange(-8, 3, 0.1)), np.geomspace(p, 1, 40)])
+        starts = [t for t in map(self._level, tails[tails <= 1]) if t < threshold]
+        ratios = [max(self.moment(t, 1), 0.0) / (threshold - t) for t in starts]
+        return starts[int(np.argmin(ratios))] if starts else np.inf
+
+    def surprises(self) -> Array:
+        """Return the runs that are far worse than predicted, and matter, worst first.
+
+        They are the signs of a way to fail that the predictor does not know.
+        """
+        predicted, errors = self.predicted, self.true - self.guess
+        effects = self._differences(predicted.level, 0)
+        moved = predicted.moment(predicted.level - self._errors, 0) - predicted.p
+        effects[self._nearby] = np.maximum(effects[self._nearby], self._shares * moved)
+        usual = np.median(np.abs(self._errors)) if len(self._errors) else 0.0
+        order = np.argsort(-effects)
+        return order[(effects[order] > self._one_run) & (errors[order] > _OUTLIER * usual)]
+
+    def _differences(self, level: float, order: int) -> Array:
+        return self.mass * (terms(self.true, level, order) - terms(self.guess, level, order))
+
+    @cached_property
+    def _nearby(self) -> Array:
+        predicted = self.predicted
+        low, high = (predicted.quantile(min(f * predicted.p, 1.0)) for f in (_NEARBY, 0.1))
+        return np.isfinite(self.true) & (self.true >= low) & (self.guess <= high)
+
+    @cached_property
+    def _errors(self) -> Array:
+        return (self.true - self.guess)[self._nearby]
+
+    @cached_property
+    def _shares(self) -> Array:
+        """How much of the probability at its own depth each nearby run speaks for."""
+        typical = self._typical[self._nearby]
+        return typical / typical.sum()
+
+    @cached_property
+    def _survival(self) -> tuple[Array, Array]:
+        """Descending levels, and the largest estimate of the probability at or above each."""
+        values, mass = self.predicted.top(len(self.predicted.values))
+        values = np.concatenate([values, self.guess, self.true])
+        order = np.argsort(-values, kind="stable")
+        signed = np.concatenate([mass, -self.mass, self.mass])
+        return values[order], np.maximum.accumulate(np.cumsum(signed[order]))
+
+    def _level(self, p: float) -> float:
+        values, probability = self._survival
+        level = values[min(int(np.searchsorted(probability, p, side="right")), len(values) - 1)]
+        return float(min(level, values[np.isfinite(values).argmax()]))
+
+    def _crossing(self, passes: Callable[[float], bool], start: float, sign: int) -> float:
+        """Return the nearest level on this side of ``start`` that passes, by bisection."""
+        near, far = 0.0, self.predicted.fold / 8
+        while not passes(start + sign * far):
+            near, far = far, 2 * far
+            if not 0 < far < 1e3 * self.predicted.fold:
+                return sign * np.inf
+        for _ in range(8):
+            middle = (near + far) / 2
+            near, far = (near, middle) if passes(start + sign * middle) else (middle, far)
+        return start + sign * far
+
+
+def reach(total: float, variance: float, largest: float, error: float) -> tuple[float, float]:
+    """How far below and above a sum of rare positive terms its expectation may be.
+
+    ``variance`` is the sum of their squares. The upper end allows for one more, ``largest``.
+    """
+    if largest == 0:
+        return 0.0, np.inf
+    total, variance = total / largest, variance / largest**2
+    lower = 0.0
+    if variance > 0:
+        lower = special.gammaincinv(total**2 / variance, error) * variance / total
+    mean, variance = total + 1, variance + 1
+    upper = special.gammainccinv(mean**2 / variance, error) * variance / mean
+    return largest * max(total - lower, 0.0), largest * max(upper - total, 0.0)

@@ -1,0 +1,71 @@
+"""Make the best prediction of a function's tails that a few true runs allow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.tails.function import NormalFunction
+from openmdao_cribdo.tails.surrogate.correction import MOST_KRIGED_INPUTS
+from openmdao_cribdo.tails.surrogate.prediction import GOOD, Prediction
+from openmdao_cribdo.tails.surrogate.survey import Survey
+
+_FIRST, _MOST_STAGES = 16, 4
+
+
+def pilot(
+    survey: Survey,
+    prediction: Prediction,
+    function: NormalFunction,
+    rng: np.random.Generator,
+    needs: Callable[[int], float],
+    allowed: float,
+) -> Prediction:
+    """Teach the prediction by about ``allowed`` runs at most, in stages for as long as that pays.
+
+    ``needs(i)`` is the error that tail i can bear. A run that is far worse than predicted is
+    followed up, and the prediction is then made anew.
+    """
+    points, values = np.empty((0, function.dimension)), np.empty((0, function.size))
+    counts = [float(_FIRST + 4 * (len(each.regions) - 1)) for each in prediction.predictors]
+    spreads = np.full(len(counts), np.inf)
+    for _ in range(_MOST_STAGES):
+        total = prediction.visits(counts).sum()
+        scale = min(1.0, (allowed - len(points)) / max(total, 1))
+        if scale * total < _FIRST / 2:
+            break
+        picked, visits = prediction.pick([scale * count for count in counts], rng)
+        points = np.vstack([points, prediction.cloud.points[picked]])
+        values = np.vstack([values, function.values(prediction.cloud.points[picked])])
+        if follow_up(survey, prediction, function, picked, visits, values[-len(picked) :]):
+            prediction = prediction.anew(survey.predictors(function, measure=True), rng)
+            spreads[:] = np.inf
+        prediction.learn(points, values)
+        for index, outlook in enumerate(prediction.outlooks):
+            spread = 0.0 if outlook is None else outlook.spread
+            enough = max(GOOD * prediction.predicted[index].fold, needs(index))
+            # Kriging can only begin at the second stage, so that one need not have been earned.
+            can_learn = function.dimension <= MOST_KRIGED_INPUTS and spread < 0.7 * spreads[index]
+            more = max(len(points) / len(counts), 24, 4 * function.dimension)
+            counts[index], spreads[index] = more * (spread > enough and can_learn), spread
+    return prediction
+
+
+def follow_up(
+    survey: Survey,
+    prediction: Prediction,
+    function: NormalFunction,
+    picked: Array,
+    visits: Array,
+    values: Array,
+) -> list[int]:
+    """Have the survey pursue each tail's worst surprise. Return the tails that had one."""
+    surprised = []
+    for index, outlook in enumerate(prediction.outlooks):
+        if outlook is not None:
+            for run in prediction.corrected(index, picked, visits, values).surprises()[:1]:
+                survey.pursue(function, index, prediction.cloud.points[picked[run]], values[run])
+                surprised.append(index)
+    return surprised

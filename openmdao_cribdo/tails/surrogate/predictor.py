@@ -1,0 +1,77 @@
+"""Predict an output, or a system of outputs, from a quadratic about each of its design points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.measures.predicted import hazard
+from openmdao_cribdo.tails.goal import Goal
+from openmdao_cribdo.tails.surrogate.quadratic import Quadratic
+
+_LEAST_RADIUS = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Aim:
+    """The worst fraction ``p`` of a quantity that is made of a function's entries.
+
+    The quantity is the largest, over the ``cut_sets``, of the least entry in each, after
+    ``offsets`` are taken off the entries. ``order`` is 0 if the start of the tail matters (PoF and
+    quantile), and 1 if its mean does (bPoF and superquantile).
+    """
+
+    cut_sets: tuple[tuple[int, ...], ...]
+    offsets: Array
+    p: float
+    order: int
+
+    @property
+    def radius(self) -> float:
+        """How far from the origin a linear function takes the value that matters."""
+        return max(hazard(self.p) if self.order else float(-special.ndtri(self.p)), _LEAST_RADIUS)
+
+    @property
+    def goal(self) -> Goal:
+        """What to search for. Its ``margin`` is the quantity."""
+        return Goal(self.cut_sets, self.offsets, self.radius)
+
+
+class Region(NamedTuple):
+    """One way to fail: a cut set at a point, and a quadratic for each entry less its offset."""
+
+    point: Array
+    entries: tuple[int, ...]
+    quadratics: tuple[Quadratic, ...]
+
+    @property
+    def weakest(self) -> Quadratic:
+        return min(self.quadratics, key=lambda quadratic: quadratic.value)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A tail's quantity, as the worst of its regions. A *part* is one entry in one region."""
+
+    aim: Aim
+    regions: tuple[Region, ...]
+
+    def parts(self, points: Array, planes: bool = False) -> Array:
+        """Return each part at each point, with shape (parts, points)."""
+        quadratics = [quadratic for region in self.regions for quadratic in region.quadratics]
+        return np.array([(q.plane() if planes else q)(points) for q in quadratics])
+
+    def combine(self, parts: Array) -> Array:
+        ends = np.cumsum([len(region.entries) for region in self.regions])
+        return np.max([rows.min(axis=0) for rows in np.split(parts, ends[:-1])], axis=0)
+
+    def shares(self) -> Array:
+        """Roughly how much of the tail each region has, but never so little that it is ignored."""
+        values = np.array([region.weakest.value for region in self.regions])
+        slopes = np.array([max(region.weakest.slope, 1e-300) for region in self.regions])
+        shares = np.exp(self.aim.radius * np.maximum((values - values.max()) / slopes, -50))
+        return 0.7 * shares / shares.sum() + 0.3 / len(shares)

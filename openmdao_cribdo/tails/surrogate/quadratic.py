@@ -1,0 +1,112 @@
+"""A quadratic about one point, from differences of gradients, that does not turn up again."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.tails.function import NormalFunction
+
+# Up to this many inputs every curvature is measured. Beyond, it takes twice _SKETCH gradients.
+_FEW_INPUTS, _SKETCH = 14, 6
+_STEP = 0.6
+# The curvature is felt this much further from the point than a typical sample lies.
+_REACH = 2.5
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A Hessian H, over the length of the gradient: exact along a few directions, else diagonal.
+
+    ``basis`` has orthonormal rows, and ``products`` has H times each.
+    """
+
+    basis: Array
+    products: Array
+    diagonal: Array
+
+    def form(self, steps: Array) -> Array:
+        """Return s' H s for each row s."""
+        along = steps @ self.basis.T
+        rest = steps - along @ self.basis
+        return np.sum(along * ((steps + rest) @ self.products.T), axis=1) + rest**2 @ self.diagonal
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """One entry of a function near ``point``. It is a plane if it has no ``curvature``.
+
+    A plain quadratic turns up again far from its point, and invents a failure region there. This
+    one agrees with it to second order, but bends along its slope as an exponential, which is
+    monotone, and across its slope only within reach of the point.
+    """
+
+    point: Array
+    value: float
+    gradient: Array
+    curvature: Curvature | None = None
+
+    @property
+    def slope(self) -> float:
+        return float(np.linalg.norm(self.gradient))
+
+    def plane(self) -> Quadratic:
+        return replace(self, curvature=None)
+
+    def __call__(self, points: Array) -> Array:
+        if self.curvature is None or self.slope == 0:
+            return self.value + points @ self.gradient - self.point @ self.gradient
+        steps, uphill = points - self.point, self.gradient / self.slope
+        height = steps @ uphill
+        reach = np.sqrt(len(uphill)) + _REACH
+        within = reach**2 / np.maximum(np.einsum("ij,ij->i", steps, steps), reach**2)
+        growth = float(self.curvature.form(uphill[None])[0])
+        height += within * (self.curvature.form(steps) - growth * height**2) / 2
+        if abs(growth) > 1e-9:
+            exponent = np.minimum(growth * height, 5.0)  # Beyond this it goes on straight.
+            height = (np.exp(exponent) * (1 + growth * height - exponent) - 1) / growth
+        return self.value + self.slope * height
+
+
+def curvatures(
+    function: NormalFunction,
+    point: Array,
+    entries: Array,
+    gradients: Array,
+    rng: np.random.Generator,
+) -> list[Curvature]:
+    """Measure the curvature of these entries, whose ``gradients`` at the point are known."""
+    dimension = function.dimension
+    slopes = np.maximum(np.linalg.norm(gradients, axis=1), 1e-300)[:, None]
+
+    def changes(steps: Array) -> Array:
+        """Return (entries, steps, inputs). Where the model fails, it is taken to be flat."""
+        found = (function.linearize(point + steps, entries)[1] - gradients) / slopes
+        return np.where(np.isfinite(found), found, 0.0).swapaxes(0, 1)
+
+    if dimension <= _FEW_INPUTS:
+        basis = np.eye(dimension)
+        return [Curvature(basis, h / _STEP, np.zeros(dimension)) for h in changes(_STEP * basis)]
+
+    steps = rng.choice([-1.0, 1.0], (_SKETCH, dimension))
+    sketch = changes(steps)
+    strongest = np.linalg.svd(sketch.reshape(-1, dimension), full_matrices=False)[2]
+    uphill = (gradients / slopes).sum(axis=0)
+    basis = np.linalg.qr(np.vstack([uphill, strongest[: _SKETCH - 1]]).T)[0].T
+    along = steps @ basis.T
+    rest = steps - along @ basis
+    found = []
+    for seen, products in zip(sketch, changes(_STEP * basis) / _STEP, strict=True):
+        left = seen - along @ products
+        found.append(Curvature(basis, products, _diagonal(basis, rest, left)))
+    return found
+
+
+def _diagonal(basis: Array, steps: Array, changes: Array) -> Array:
+    """Fit the changes of gradient by a diagonal; zeros if it explains less than half of them."""
+    diagonal = np.sum(steps * changes, axis=0) / np.maximum(np.sum(steps**2, axis=0), 1.0)
+    left = changes - steps * diagonal
+    left, changes = (a - a @ basis.T @ basis for a in (left, changes))
+    return diagonal if np.sum(left**2) < np.sum(changes**2) / 2 else np.zeros_like(diagonal)

@@ -1,0 +1,64 @@
+"""A predicted tail as a function of the true model's values at its few design points."""
+
+import numpy as np
+from scipy import special
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.measures.empirical import Empirical
+from openmdao_cribdo.measures.predicted import Predicted, hazard
+from openmdao_cribdo.tails.surrogate.predictor import Predictor
+
+# The slope of a quantile is averaged over the tails within this factor of its own.
+_BAND = 1.6
+
+
+class ShiftedTail:
+    """Each part of a predictor rises and falls with the true value at its own point.
+
+    With one part, the measure is that value plus a constant. With several, each has the share of
+    the derivative that it has of the tail, so a driver can trade one way to fail against another.
+    ``level`` is the quantile or superquantile, by the tail's order, where the predictor was made.
+    """
+
+    def __init__(
+        self, predictor: Predictor, points: Array, predicted: Predicted, level: float
+    ) -> None:
+        self.predictor, self.level, self._mass = predictor, level, predicted.mass
+        self._values = np.array([q.value for each in predictor.regions for q in each.quadratics])
+        aim = predictor.aim
+        self.deviation = hazard(aim.p) * (predicted.mean_excess if aim.order else predicted.fold)
+        if len(self._values) > 1:
+            self._parts = predictor.parts(points)
+            self._parts += predicted.values - predictor.combine(self._parts)
+            self._start = self._smooth_measure(np.zeros(len(self._values)))[0]
+
+    def measure(self, values: Array) -> tuple[float, Array]:
+        """Return the level, and its derivative, from each part's entry at its region's point."""
+        entries = [entry for region in self.predictor.regions for entry in region.entries]
+        shifts = values - self.predictor.aim.offsets[entries] - self._values
+        if len(shifts) == 1:
+            return self.level + float(shifts[0]), np.ones(1)
+        value, slopes = self._smooth_measure(shifts)
+        return self.level + value - self._start, slopes
+
+    def probability(self, level: float, threshold: float) -> tuple[float, float]:
+        """Return the PoF or bPoF, by the tail's order, and its derivative by the level.
+
+        It is exact where the level meets the threshold, and falls like a normal tail from there.
+        """
+        z = special.ndtri(self.predictor.aim.p) + (level - threshold) / self.deviation
+        return float(special.ndtr(z)), float(np.exp(-z * z / 2 - 0.9189385332)) / self.deviation
+
+    def _smooth_measure(self, shifts: Array) -> tuple[float, Array]:
+        parts, aim = self._parts + shifts[:, None], self.predictor.aim
+        quantity = Empirical(self.predictor.combine(parts), self._mass)
+        if aim.order:
+            value, slopes = quantity.superquantile(aim.p), quantity.d_superquantile(aim.p)
+        else:
+            wide, narrow = min(aim.p * _BAND, (1 + aim.p) / 2), aim.p / _BAND
+            a, b = wide / (wide - narrow), narrow / (wide - narrow)
+            value = a * quantity.superquantile(wide) - b * quantity.superquantile(narrow)
+            slopes = a * quantity.d_superquantile(wide) - b * quantity.d_superquantile(narrow)
+        used = np.flatnonzero(slopes)
+        deciding = np.argmax(parts[:, used] == quantity.values[used], axis=0)
+        return value, np.bincount(deciding, slopes[used], len(shifts))
