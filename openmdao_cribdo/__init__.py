@@ -31,7 +31,9 @@ if TYPE_CHECKING:
         uniform,
         weibull,
     )
+    from openmdao_cribdo.uncertainty.kernel_density import kernel_density
     from openmdao_cribdo.uncertainty.sample_set import SampleSet
+    from openmdao_cribdo.uncertainty.truncation import truncated
     from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
 
 __version__ = "0.1.0"
@@ -51,6 +53,7 @@ __all__ = [
     "bpof",
     "certify",
     "gumbel",
+    "kernel_density",
     "lognormal",
     "normal",
     "optimize",
@@ -59,6 +62,7 @@ __all__ = [
     "read_run",
     "record_result",
     "superquantile",
+    "truncated",
     "truncated_normal",
     "uniform",
     "weibull",
@@ -80,7 +84,9 @@ _MODULES = {
     "sampling.adaptive_pof_comp": "AdaptivePoFComp",
     "sampling.sampling_group": "SamplingGroup",
     "uncertainty.distributions": "gumbel lognormal normal truncated_normal uniform weibull",
+    "uncertainty.kernel_density": "kernel_density",
     "uncertainty.sample_set": "SampleSet",
+    "uncertainty.truncation": "truncated",
     "uncertainty.uncertainty": "Uncertainty",
 }
 

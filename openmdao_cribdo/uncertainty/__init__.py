@@ -1,1 +1,1 @@
-"""Distributions, correlation, sample sets and sample files. No OpenMDAO."""
+"""Distributions, their dependence, and sample sets. No OpenMDAO."""

@@ -16,6 +16,11 @@ def standard_normal(count: int, dimension: int, method: str, rng: np.random.Gene
         return rng.standard_normal((count, dimension))
     if method == "lhs":
         return special.ndtri(qmc.LatinHypercube(dimension, rng=rng).random(count))
+    if dimension > qmc.Sobol.MAXDIM:
+        raise ValueError(
+            f"Sobol points have at most {qmc.Sobol.MAXDIM:,} dimensions, and the uncertain inputs "
+            f'have {dimension:,} entries. Use method="lhs".'
+        )
     engine = qmc.Sobol(dimension, bits=_BITS, rng=rng)
     # SciPy warns if the first draw is no power of two. A prefix of any size is still unbiased.
     head = 1 << (count.bit_length() - 1)

@@ -17,7 +17,8 @@ from openmdao_cribdo.uncertainty.nataf import normal_correlations
 class JointDistribution:
     """Marginals joined by a normal copula. A point has a standard normal for each scalar entry.
 
-    ``labels`` names the entries in order, and ``slices`` says which are each input's.
+    ``labels`` names the entries in order, and ``slices`` says which are each input's. ``pairs``
+    has the correlations that were asked for, which are Spearman's if ``of_ranks``.
     """
 
     def __init__(
@@ -25,7 +26,11 @@ class JointDistribution:
         marginals: Mapping[str, Any],
         correlation: Any = None,
         units: Mapping[str, str | None] | None = None,
+        *,
+        rank_correlation: Any = None,
     ) -> None:
+        if correlation is not None and rank_correlation is not None:
+            raise ValueError("Give either correlation or rank_correlation, not both.")
         if not isinstance(marginals, Mapping) or not marginals:
             raise ValueError(
                 "Uncertainty needs a mapping with at least one input, such as "
@@ -44,10 +49,12 @@ class JointDistribution:
             self.slices[name] = slice(len(self.labels), len(self.labels) + marginal.size)
             self.labels += marginal.labels
         self.dimension = len(self.labels)
-        self.pairs = correlated_pairs(correlation, self.labels, self.slices)
+        self.of_ranks = rank_correlation is not None
+        given = rank_correlation if self.of_ranks else correlation
+        self.pairs = correlated_pairs(given, self.labels, self.slices)
         NormalCopula(self.pairs, "No set of variables has these correlations together")
         self.copula = NormalCopula(
-            normal_correlations(list(self.marginals.values()), self.pairs),
+            normal_correlations(list(self.marginals.values()), self.pairs, self.of_ranks),
             "These distributions cannot have these correlations in a Nataf model",
         )
 
@@ -55,6 +62,12 @@ class JointDistribution:
     def is_continuous(self) -> bool:
         """Whether no input is discrete, so that `normal_gradients` tells the whole slope."""
         return not any(marginal.is_discrete for marginal in self.marginals.values())
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What a certificate must say that these distributions take for granted."""
+        clauses = {name: m.distribution.assumption for name, m in self.marginals.items()}
+        return [clause.format(name) for name, clause in clauses.items() if clause]
 
     def values_at(self, points: Array) -> dict[str, Array]:
         """Return each input's values at points of shape (m, dimension)."""

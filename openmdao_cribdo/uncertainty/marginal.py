@@ -1,4 +1,4 @@
-"""One interface to SciPy's frozen and new-style distributions."""
+"""One uncertain input: its name and its distribution."""
 
 from typing import Any
 
@@ -6,6 +6,8 @@ import numpy as np
 from scipy import special
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.uncertainty.distribution import Distribution
+from openmdao_cribdo.uncertainty.scipy_distribution import ScipyDistribution
 
 _STEP = 1e-4
 
@@ -13,28 +15,14 @@ _STEP = 1e-4
 class Marginal:
     """An uncertain input as a function of standard normal variables, one for each entry."""
 
-    def __init__(self, name: str, distribution: Any) -> None:
+    def __init__(self, name: str, source: Any) -> None:
+        if not isinstance(name, str) or not name:
+            raise ValueError(f"Each input needs a name of its own, as text; got {name!r}.")
         self.name = name
-        self.distribution = distribution
-        if hasattr(distribution, "icdf") and not isinstance(distribution, type):
-            self._lower, self._upper = distribution.icdf, distribution.iccdf
-        elif hasattr(distribution, "ppf") and not _needs_parameters(distribution):
-            self._lower, self._upper = distribution.ppf, distribution.isf
-        else:
-            raise TypeError(
-                f"Input {name!r} needs a distribution with its parameters, such as "
-                f"cr.normal(500, 100) or scipy.stats.beta(2, 5); got {distribution!r}."
-            )
-        median = np.asarray(self._lower(0.5), dtype=float)
-        if not np.isfinite(median).all():
-            raise ValueError(
-                f"The distribution of {name!r} has invalid parameters (its median is {median}). "
-                "Check that its scale is positive and its bounds are in order."
-            )
-        self.shape: tuple[int, ...] = median.shape
-        self.size: int = median.size
-        self._family = getattr(getattr(distribution, "dist", None), "name", None)
-        self.is_discrete = _is_discrete(distribution)
+        self.distribution = as_distribution(source, f"Input {name!r}")
+        self.shape = self.distribution.shape
+        self.size = int(np.prod(self.shape))
+        self.is_discrete = self.distribution.is_discrete
 
     @property
     def labels(self) -> list[str]:
@@ -45,24 +33,16 @@ class Marginal:
         return np.asarray(self.distribution.mean(), dtype=float)
 
     def from_normal(self, z: Array) -> Array:
-        """Map standard normals of shape (m, size) to values of shape (m, *shape).
-
-        Each half goes through its own tail probability, so neither end rounds to a bound.
-        """
+        """Map standard normals of shape (m, size) to values of shape (m, *shape)."""
         z = z.reshape(len(z), *self.shape)
-        if self._family == "norm":
-            return self.distribution.mean() + self.distribution.std() * z
-        if self._family == "lognorm":
-            low = self.distribution.support()[0]
-            middle, high = self._lower(0.5) - low, self._upper(special.ndtr(-1.0)) - low
-            return low + middle * np.exp(np.log(high / middle) * z)
-        beyond = special.ndtr(-np.abs(z))
-        if self.shape:
-            return np.where(z > 0, self._upper(beyond), self._lower(beyond))
-        values, high = np.empty(len(z)), z > 0
-        for half, inverse in ((high, self._upper), (~high, self._lower)):
-            if half.any():
-                values[half] = inverse(beyond[half])
+        values = self.distribution.from_normal(z)
+        lost = np.isnan(values) & ~np.isnan(z)
+        if lost.any():
+            raise ValueError(
+                f"The distribution of {self.name!r} gives no value for a tail probability of "
+                f"{special.ndtr(-np.abs(z[lost]).min()):.2g}, and has no density that adds up to "
+                "that tail. Correct its density, or cut the tail off with cr.truncated."
+            )
         return values
 
     def slope(self, z: Array) -> Array:
@@ -71,14 +51,28 @@ class Marginal:
         return (above - below).reshape(z.shape) / (2 * _STEP)
 
 
-def _is_discrete(distribution: Any) -> bool:
-    kinds = [kind.__name__ for kind in type(getattr(distribution, "dist", distribution)).__mro__]
-    return "rv_discrete" in kinds or "DiscreteDistribution" in kinds
+def as_distribution(source: Any, what: str) -> Distribution:
+    """Return the distribution that a user gave. ``what`` begins an error."""
+    if isinstance(source, Distribution):
+        return source
+    is_new_style = hasattr(source, "icdf") and not isinstance(source, type)
+    if not is_new_style and (not hasattr(source, "ppf") or _needs_parameters(source)):
+        raise TypeError(
+            f"{what} needs a distribution with its parameters, such as "
+            f"cr.normal(500, 100) or scipy.stats.beta(2, 5); got {source!r}."
+        )
+    distribution = ScipyDistribution(source)
+    if not np.isfinite(distribution.median()).all():
+        raise ValueError(
+            f"{what} has invalid parameters (its median is {distribution.median()}). "
+            "Check that its scale is positive and its bounds are in order."
+        )
+    return distribution
 
 
-def _needs_parameters(distribution: Any) -> bool:
+def _needs_parameters(source: Any) -> bool:
     """Whether this is a bare family such as ``scipy.stats.norm``, rather than one member."""
-    is_family = hasattr(distribution, "freeze") and not hasattr(distribution, "dist")
-    has_data = hasattr(distribution, "xk") or type(distribution).__name__ == "rv_histogram"
-    is_scipys = type(distribution).__module__.startswith("scipy.")
-    return is_family and not has_data and (is_scipys or distribution.numargs > 0)
+    is_family = hasattr(source, "freeze") and not hasattr(source, "dist")
+    has_data = hasattr(source, "xk") or type(source).__name__ == "rv_histogram"
+    is_scipys = type(source).__module__.startswith("scipy.")
+    return is_family and not has_data and (is_scipys or source.numargs > 0)

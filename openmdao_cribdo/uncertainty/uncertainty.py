@@ -28,6 +28,8 @@ class Uncertainty(JointDistribution):
         of an array is named by its flat index, as ``"x[2]"``.
     units : mapping, optional
         OpenMDAO units by name. An input with no entry is in the model's own units.
+    rank_correlation : mapping or array_like, optional
+        Spearman's correlation, in the same forms, in place of ``correlation``.
 
     Examples
     --------
