@@ -70,11 +70,11 @@ class SampleSet:
             None if weights is None else _frozen(as_weights("weights", weights, len(self)))
         )
         self._units = checked_units(units, self._columns)
-        self._origin: Origin | None = None
+        self.origin: Origin | None = None  # None for measured data.
         # Set when the weights are probabilities that must not be rescaled: likelihood ratios
         # over the number of draws, or a part of a larger set. It is that number of draws.
-        self._population: int | None = None
-        self._whole: SampleSet | None = None  # The set that this is a part of.
+        self.population: int | None = None
+        self.part_of: SampleSet | None = None
 
     @classmethod
     def read(
@@ -128,7 +128,7 @@ class SampleSet:
         ``read`` gives back the same names, values, units and weights, bit for bit. The
         ``Uncertainty`` that the samples were drawn from is not stored.
         """
-        write_table(path, Table(self._columns, self._units, self._weights, self._population))
+        write_table(path, Table(self._columns, self._units, self._weights, self.population))
 
     @property
     def weights(self) -> Array | None:
@@ -139,6 +139,18 @@ class SampleSet:
     def units(self) -> dict[str, str]:
         """The units of those inputs that have any."""
         return dict(self._units)
+
+    @property
+    def probabilities(self) -> Array | None:
+        """Each sample's probability, or None when all are 1 / len(self)."""
+        if self._weights is None or self.population is not None:
+            return self._weights
+        return normalised(self._weights)
+
+    @property
+    def whole(self) -> SampleSet:
+        """The set that these samples were taken from, or else themselves."""
+        return self if self.part_of is None else self.part_of
 
     def keys(self) -> list[str]:
         """Return the names of the inputs."""
@@ -181,38 +193,36 @@ def _frozen(values: Array) -> Array:
 
 def origin(samples: SampleSet) -> Origin | None:
     """Return how the samples were drawn, or None for measured data."""
-    return samples._origin
+    return samples.origin
 
 
 def population(samples: SampleSet) -> int | None:
     """Return the number of draws behind weights that are absolute probabilities, else None."""
-    return samples._population
+    return samples.population
 
 
 def probabilities(samples: SampleSet) -> Array | None:
     """Return each sample's probability, or None when all are 1 / len(samples)."""
-    if samples.weights is None or samples._population is not None:
-        return samples.weights
-    return normalised(samples.weights)
+    return samples.probabilities
 
 
 def with_provenance(
     samples: SampleSet, origin: Origin | None, population: int | None = None
 ) -> SampleSet:
     """Record on a new set where it came from, and return it."""
-    samples._origin, samples._population = origin, population
+    samples.origin, samples.population = origin, population
     return samples
 
 
 def whole(samples: SampleSet) -> SampleSet:
     """Return the set that these samples were taken from, or else themselves."""
-    return samples if samples._whole is None else samples._whole
+    return samples.whole
 
 
 def subset(samples: SampleSet, index: Array) -> SampleSet:
     """Return some of the samples, each with the probability that it has in the whole set."""
-    mass = probabilities(samples)
+    mass = samples.probabilities
     weights = np.full(len(index), 1 / len(samples)) if mass is None else mass[index]
     part = SampleSet({name: samples[name][index] for name in samples}, weights, samples.units)
-    part._whole = whole(samples)
-    return with_provenance(part, samples._origin, samples._population or len(samples))
+    part.part_of = samples.whole
+    return with_provenance(part, samples.origin, samples.population or len(samples))

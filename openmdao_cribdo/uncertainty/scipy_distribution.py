@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.uncertainty.distribution import DEEPEST, LARGEST, Distribution
+from openmdao_cribdo.uncertainty.scipy_source import Column, parameters, stock_name, unwrapped
 from openmdao_cribdo.uncertainty.tail_tables import ContinuousTail, DiscreteTail
 
 _BODY = 4.0  # Within this many standard normals every inverse of SciPy's has digits to spare.
@@ -24,7 +25,7 @@ class ScipyDistribution(Distribution):
     """SciPy's own inverse where that is quick and agrees with the density, and else a table."""
 
     def __init__(self, source: Any) -> None:
-        self.source = source = _unwrapped(source)
+        self.source = source = unwrapped(source)
         self._is_new_style = hasattr(source, "icdf")
         self._lower, self._upper = (
             (source.icdf, source.iccdf) if self._is_new_style else (source.ppf, source.isf)
@@ -64,7 +65,7 @@ class ScipyDistribution(Distribution):
             return self
         if not hasattr(self.source, "dist") or self.family_name == "poisson_binom":
             if index not in self._entries:
-                self._entries[index] = ScipyDistribution(_Column(self.source, self.shape, index))
+                self._entries[index] = ScipyDistribution(Column(self.source, self.shape, index))
                 self._entries[index].is_discrete = self.is_discrete
             return self._entries[index]
         given = parameters(self.source)
@@ -219,55 +220,6 @@ class ScipyDistribution(Distribution):
             misfit = np.log(self._beyond(side, values)) - log_beyond
             is_right &= (np.abs(misfit) < 0.05) | np.isclose(values, end, 1e-10, 0)
         return np.where(is_right, values, np.nan)
-
-
-class _Column:
-    """One entry of an array of distributions that cannot be taken apart."""
-
-    def __init__(self, source: Any, shape: tuple[int, ...], index: int) -> None:
-        self._source, self._shape, self._index = source, shape, index
-
-    def support(self) -> list[float]:
-        ends = self._source.support()
-        return [np.broadcast_to(end, self._shape).flat[self._index] for end in ends]
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        if name.startswith("_") or name == "dist":
-            raise AttributeError(name)
-        method = getattr(self._source, name)
-
-        def of_entry(*x: Any) -> Any:
-            spread = [np.multiply.outer(value, np.ones(self._shape)) for value in x]
-            found = np.asarray(method(*spread))
-            return found.reshape(*found.shape[: -len(self._shape)], -1)[..., self._index]
-
-        return of_entry
-
-
-def _unwrapped(source: Any) -> Any:
-    """Return the frozen form of a distribution from ``make_distribution``, which says more."""
-    for method in vars(type(source)).values():
-        family = getattr(method, "__self__", None)
-        if isinstance(family, stats.rv_continuous | stats.rv_discrete):
-            return family(**{name: getattr(source, name) for name in _shape_names(family)})
-    return source
-
-
-def _shape_names(family: Any) -> list[str]:
-    return (family.shapes or "").replace(",", " ").split()
-
-
-def stock_name(source: Any) -> str | None:
-    """Return the name in ``scipy.stats`` of a frozen distribution's family, if it is there."""
-    family = getattr(source, "dist", None)
-    name = getattr(family, "name", None)
-    return name if name and type(getattr(stats, name, None)) is type(family) else None
-
-
-def parameters(frozen: Any) -> dict[str, Any]:
-    """Return the parameters that a frozen distribution was given, by name."""
-    names = [*_shape_names(frozen.dist), "loc", "scale"]
-    return dict(zip(names, frozen.args, strict=False)) | frozen.kwds
 
 
 @contextmanager

@@ -9,9 +9,6 @@ from openmdao_cribdo.uncertainty.joint import JointDistribution
 from openmdao_cribdo.uncertainty.sample_set import (
     Origin,
     SampleSet,
-    origin,
-    probabilities,
-    whole,
     with_provenance,
 )
 
@@ -43,17 +40,22 @@ class Uncertainty(JointDistribution):
 
         The same seed gives the same samples. ``seed=None`` takes a new one from the system.
         """
-        count = check_count("The number of samples", n)
-        check_choice("method", method, METHODS)
-        check_memory(count, 32 * self.dimension)
-        if seed is None:
-            seed = int(np.random.default_rng().integers(2**63))
-        seed = check_count("seed", seed, minimum=0)
-        points = standard_normal(count, self.dimension, method, np.random.default_rng(seed))
-        return with_provenance(from_normal(self, points), Origin(self, method, seed))
+        return draw(self, n, method, seed)
 
     def __repr__(self) -> str:
         return f"<Uncertainty of {', '.join(self.marginals)}>"
+
+
+def draw(uncertainty: Uncertainty, n: int, method: str, seed: int | None) -> SampleSet:
+    """Return samples that remember how they were drawn."""
+    count = check_count("The number of samples", n)
+    check_choice("method", method, METHODS)
+    check_memory(count, 32 * uncertainty.dimension)
+    if seed is None:
+        seed = int(np.random.default_rng().integers(2**63))
+    seed = check_count("seed", seed, minimum=0)
+    points = standard_normal(count, uncertainty.dimension, method, np.random.default_rng(seed))
+    return with_provenance(from_normal(uncertainty, points), Origin(uncertainty, method, seed))
 
 
 def dimension(uncertainty: JointDistribution) -> int:
@@ -70,9 +72,9 @@ def from_normal(
 
 def means(samples: SampleSet) -> dict[str, Array]:
     """Return each input's mean: the distribution's where it is known, else the samples'."""
-    drawn = origin(samples)
+    drawn = samples.origin
     if drawn is not None:
         return {name: marginal.mean() for name, marginal in drawn.uncertainty.marginals.items()}
-    samples = whole(samples)
-    mass = probabilities(samples)
+    samples = samples.whole
+    mass = samples.probabilities
     return {name: np.average(samples[name], axis=0, weights=mass) for name in samples}
