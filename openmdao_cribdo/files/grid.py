@@ -45,11 +45,12 @@ def gather(rows: Iterator[Row], header_row: int | None, *, spaced: bool = False)
         raise ValueError("no row of column names was found. Add one, or give header_row=.")
     if index >= len(head) or not any(head[index]):
         raise ValueError(f"header_row is {header_row}, but that row is empty. Count rows from 1.")
-    header = start = index if index and units_in(head[index], bare=False) else index + 1
+    header = start = index if index and units_in(head[index]) else index + 1
     headings = [" ".join(cell.split()) for cell in head[header - 1]]
     named = max((i for i, heading in enumerate(headings) if heading), default=0) + 1
     below = head[start] if start < len(head) else []
-    if len(below) >= named and (units := units_in(below)):
+    fits = len(below) >= named and not any(below[len(headings) :])
+    if fits and (units := units_in(below, next(filter(any, head[start + 1 :]), None))):
         headings = list(map(with_unit, headings, chain(units, repeat(""))))
         start += 1
     # A separator may end the header, the samples, or both.

@@ -11,15 +11,19 @@ _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)|\{(.*)\}")
 _NO_UNIT = ("", "-", "--", "1")
 
 
-def units_in(row: Row, *, bare: bool = True) -> Row | None:
-    """Return the units in a row, if all are in brackets or most are usual ones. Else None."""
+def units_in(row: Row, samples: Row | None = None) -> Row | None:
+    """Return the units in a row, or None if it is not one of units.
+
+    All must be in brackets, or else most of those above the numbers in ``samples`` be usual ones.
+    """
     units = [cell[1:-1].strip() if _BRACKETED.fullmatch(cell) else cell for cell in row]
-    if any(map(is_number, row)) or any(is_value(u) for u in units if u not in _NO_UNIT):
+    if any(is_value(unit) for unit in units if unit not in _NO_UNIT):
         return None
-    plain = [cell for cell in row if cell not in _NO_UNIT and not _BRACKETED.fullmatch(cell)]
-    known = sum(bool(_BRACKETED.fullmatch(cell) or spelled(cell)) for cell in row)
-    unknown = sum(not spelled(cell) for cell in plain if not re.match("(?i)units?:?$", cell))
-    return units if known > unknown and (bare or not plain) else None
+    bracketed = [bool(_BRACKETED.fullmatch(cell)) for cell in row if cell not in _NO_UNIT]
+    above = (u for u, cell in zip(units, samples or (), strict=False) if is_value(cell))
+    usual = [spelled(unit) is not None for unit in above if unit not in _NO_UNIT]
+    only_brackets = bracketed and all(bracketed) and "1" not in row
+    return units if only_brackets or 2 * sum(usual) > len(usual) else None
 
 
 def first_samples(head: list[Row]) -> tuple[int, list[int]] | None:
@@ -44,11 +48,12 @@ def find_header(head: list[Row], *, spaced: bool = False) -> int | None:
     for index, row in enumerate(head[:first]):
         names = [row[i] for i in positions if i < len(row) and row[i]]
         block += not any(row)
-        if names and not any(map(is_value, names)) and not units_in(row, bare=False):
+        if names and not any(map(is_value, names)) and not units_in(row):
             fits = not spaced or len(row) == len(head[first])
             has_units = any(name.endswith("]") for name in names)
-            above_units = index + 2 == first and units_in(head[index + 1]) is not None
-            ranks[index] = (len(names), fits, has_units, block, above_units, -index)
+            between = [each for each in head[index + 1 : first] if any(each)]
+            above_units = len(between) == 1 and bool(units_in(head[index + 1], head[first]))
+            ranks[index] = (len(names), fits, above_units, has_units, block, -index)
     header = max(ranks, key=ranks.__getitem__, default=None)
     return None if header is None or _has_samples(head[:header]) else header
 

@@ -31,6 +31,7 @@ def without_missing(table: Table, request: Request) -> Table:
         table = Table(columns, table.units, weights, notes=[*table.notes, note])
     for name, values in table.columns.items() if request.missing != () else ():
         entries = values.reshape(len(values), -1).T
+        entries = entries[np.isin(entries, _USUAL_CODES).any(axis=1)]
         if codes := sorted({code for entry in entries for code in _stray_codes(entry)}):
             table.notes.append(
                 f"{np.isin(values, codes).sum():,} value(s) of {name!r} look like a code for a "

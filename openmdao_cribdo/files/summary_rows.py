@@ -10,13 +10,16 @@ from openmdao_cribdo.files.grid import Grid
 
 _LAST_ROWS = 12
 # With no telling label, a row is a summary if a sample would match as well only so seldom.
-_CHANCE, _CHANCE_BELOW_A_GAP = 3e-5, 3e-3
+_CHANCE, _CHANCE_IF_SET_OFF = 3e-5, 3e-3  # by an empty row, or by more digits
 _WORDS = (
     r"(grand |sub-?)?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std\.? ?(dev)?"
     r"|stdev|standard deviation|summe|gesamt|mittelwert|moyenne"
+    r"|\d+ ?(%|th)[ -]?(fractile|percentile|quantile)"
 )
 _LABEL = re.compile(rf"({_WORDS})[.:]?", re.I)
-_HINT = re.compile(rf"\b({_WORDS}|s\.?d|dev(iation)?|co?v|variance|overall|count|range)\b", re.I)
+_HINT = re.compile(
+    rf"\b({_WORDS}|s\.?d|dev(iation)?|co?v|variance|overall|count|range|n=\d+)\b", re.I
+)
 
 
 def check_no_summary(grid: Grid, values: dict[int, Array]) -> None:
@@ -26,7 +29,9 @@ def check_no_summary(grid: Grid, values: dict[int, Array]) -> None:
     samples = np.compress(complete, matrix, axis=1)
     ends = [column.rsplit("\n", 50)[-50:] for column in grid.columns]
     labels = {position: cells for position, cells in enumerate(ends) if position not in values}
-    rounding = np.array([min(map(last_digit, ends[position][:5])) for position in values])
+    rounding = np.array(
+        [min(map(last_digit, ends[position][:-1][:5] or "1")) for position in values]
+    )
     top = count  # the first of a run of rows whose labels tell
     for line in range(max(count - _LAST_ROWS, 0), count):
         at, top, named, worded, odd, what = line - count, min(top, line), None, False, False, None
@@ -36,8 +41,9 @@ def check_no_summary(grid: Grid, values: dict[int, Array]) -> None:
             earlier = cells[: top - count]
             worded |= bool(_HINT.search(cells[at])) and not _HINT.search("\n".join(earlier))
             odd |= _breaks_series(earlier, cells[at], position < min(values))
-        chance = _CHANCE_BELOW_A_GAP if grid.rows[line] - 1 in grid.empty_rows else _CHANCE
         steps = np.array([last_digit(ends[position][at]) for position in values])
+        set_off = grid.rows[line] - 1 in grid.empty_rows or (steps < rounding).any()
+        chance = _CHANCE_IF_SET_OFF if set_off else _CHANCE
         for end in sorted({top, line}):
             above, limit = samples[:, : complete[:end].sum()], None if worded or odd else chance
             what = what or _statistic(matrix[:, line], above, steps, worded * rounding, limit)

@@ -35,6 +35,7 @@ def table(labels, loads):
         "平均,11.5",
         ",34.5",
         "Total,35",
+        "5% fractile,9.1",
     ],
 )
 def test_a_labelled_summary_is_refused_at_its_first_row(rows):
@@ -54,6 +55,11 @@ def test_a_summary_is_known_by_its_value_in_any_language(statistic):
 def test_a_summary_needs_no_label(statistic):
     with pytest.raises(ValueError, match=r"row 8, .*summary"):
         read("F\n" + "\n".join(map(str, [*LOADS, statistic(LOADS)])))
+
+
+def test_a_mean_with_more_digits_than_the_samples():
+    with pytest.raises(ValueError, match=r"row 5, .*the mean"):
+        read(table(["north", "south", "east", "Promedio"], [10.5, 11.75, 12.5, 11.583]))
 
 
 def test_a_total_of_values_that_are_shown_rounded():

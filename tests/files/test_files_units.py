@@ -16,6 +16,8 @@ FORMS = {
     "bare below a title": "Load test\nt M\ns kN.m\n0 3.5\n1 4.5\n",
     "beside labels": "id;t;M\n;s;kN m\nA;0;3,5\nB;1;4,5\n",
     "with a label": "name,t,M\nunits,s,kN-m\nA,0,3.5\nB,1,4.5\n",
+    "mixed": "t,M\n[s],kN m\n0,3.5\n1,4.5\n",
+    "above an empty row": "Load test\nt M\ns kNm\n\n0 3.5\n1 4.5\n",
     "repeated": "t [s],M (kN-m)\n-,kNm\n0,3.5\n1,4.5\n",
 }
 
@@ -42,6 +44,18 @@ def test_header_row_may_be_the_names_or_the_units(row):
 def test_a_buoy_record():
     samples = read("#YY MM WDIR WSPD GTIME\n#yr mo degT m/s hhmm\n2031 05 120 6.5 1210\n")
     assert samples.units == {"YY": "yr", "MM": "mo", "WDIR": "deg", "WSPD": "m/s", "GTIME": "hhmm"}
+
+
+@pytest.mark.parametrize("row", ["A,", "A,-", "A,MM", "s,kN,m"])
+def test_a_faulty_first_row_is_not_taken_for_units(row):
+    with pytest.raises(ValueError, match="row 2"):
+        read(f"id,F\n{row}\nB,2\nC,3\n")
+
+
+def test_a_one_is_a_unit_only_among_units():
+    assert content(read("t,F,r\ns,kN,1\n0,3,2\n", columns=["r"])) == [("r", None, [2])]
+    assert content(read("id,r\nA,1\nB,2\n")) == [("r", None, [1, 2])]
+    assert content(read("id,r\n(a),1\n(b),2\n")) == [("r", None, [1, 2])]
 
 
 def test_names_that_are_also_units_stay_names():
