@@ -1,1 +1,1 @@
-"""Certificates of safety and optimality, and the optimization loop that earns them."""
+"""Judges one fixed design: evidence, verdicts, the optimality bound and the certificate."""

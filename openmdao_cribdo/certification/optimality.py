@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import openmdao.api as om
 from scipy.stats import qmc
 
-from openmdao_cribdo import _openmdao
+from openmdao_cribdo import _openmdao, progress
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.certification.certificate import Certificate
 from openmdao_cribdo.certification.cutting_planes import NotConvex, Planes
+from openmdao_cribdo.certification.design_space import DesignSpace, sides
 from openmdao_cribdo.certification.feasibility import TOLERANCE
-from openmdao_cribdo.certification.subjects import Subject, inspecting, own_variables
+from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.summary import shown
+from openmdao_cribdo.certification.tracked_risk import in_model_units
+from openmdao_cribdo.components import terms
+from openmdao_cribdo.components.forms import Exact, Formula
 from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.measures.risk import TITLES
 
@@ -35,87 +39,81 @@ class _Refused(Exception):
     pass
 
 
-def bound_optimum(prob: om.Problem, subjects: list[Subject]) -> Optimality:
-    """Bound the optimum on the problem's own samples, and leave the problem as it was."""
-    with inspecting(prob):
-        design = prob.driver.get_design_var_values(driver_scaling=False)
-        start = np.concatenate([np.empty(0), *map(np.ravel, design.values())])
+class _ConvexBPoF(Exact):
+    """In place of bPoF, the superquantile of the tail ``p`` less the threshold.
+
+    That is convex, and is not positive exactly when bPoF is at most ``p``.
+    """
+
+    def __init__(self, p: float) -> None:
+        self.p = p
+
+    def term(self, output: str, entry: terms.Entry, formula: Formula) -> terms.Term:
+        if output != "bpof":
+            return super().term(output, entry, formula)
+        term = super().term(output, entry, lambda exact: terms.superquantile(exact, self.p))
+        return replace(term, value=term.value - entry.level)
+
+
+def with_optimality(problem: RiskProblem, certificate: Certificate) -> Certificate:
+    """Add a bound on the optimum on the problem's own samples, and leave the problem as it was."""
+    progress.stage("bounding the optimum")
+    with problem.inspected():
+        design = problem.design()
         try:
-            found = _SampledProblem(prob, subjects).optimality()
+            best = _ConvexProblem(problem).optimality()
         except (_Refused, om.AnalysisError) as reason:
-            found = Optimality(note=f"No lower bound: {str(reason).splitlines()[0]}")
-        finally:
-            for subject in subjects:
-                if subject.risk.measure == "bpof":
-                    subject.component._convex_at = None
-        if design:  # Components may keep what their last run computed.
-            _openmdao.set_design(prob, start, scaled=False)
-            prob.model.run_solve_nonlinear()
-    return found
+            best = Optimality(note=f"No lower bound: {str(reason).splitlines()[0]}")
+        problem.go_to(design)
+        problem.evaluate()  # Components may keep what their last run computed.
+    bound, objectives = best.lower_bound, _openmdao.driver_metadata(problem.prob)[1]
+    return replace(
+        certificate,
+        convex=bound is not None,
+        lower_bound=None if bound is None else in_model_units(bound, *objectives.values()),
+        gap=best.gap,
+        notes=certificate.notes + ([best.note] if best.note else []),
+    )
 
 
-class _SampledProblem:
-    """The problem as functions of the user's design variables: an objective, and rows <= 0."""
+class _ConvexProblem:
+    """The design space, with each bPoF that the driver sees replaced by its convex form."""
 
-    def __init__(self, prob: om.Problem, subjects: list[Subject]) -> None:
-        self.prob = prob
-        variables, objectives, constraints = _openmdao.driver_metadata(prob)
-        _check_measures(subjects)
-        if len(objectives) != 1 or not variables:
+    def __init__(self, problem: RiskProblem) -> None:
+        _check_measures(problem)
+        if not DesignSpace.exists(problem):
             raise _Refused("the problem needs design variables and exactly one objective.")
-        ((self.objective, meta),) = objectives.items()
-        self.direction = float(np.sign(meta["total_scaler"] or 1.0))
-        buffered = {s.measure_output: s for s in subjects if s.risk.measure == "bpof"}
-        self.buffered = buffered.get(meta["source"])
+        self.problem, self.space = problem, DesignSpace(problem)
+        self.direction, self.bounds = self.space.rows[0].sign, self.space.bounds
+        _, objectives, constraints = _openmdao.driver_metadata(problem.prob)
+        buffered = {r.measure_output: r for r in problem.risks if r.risk.measure == "bpof"}
+        (goal,) = objectives.values()
+        self.buffered = buffered.get(goal["source"])
 
-        direct = [m["source"] for m in (meta, *constraints.values()) if m["source"] in buffered]
-        for source in direct:  # Such an output is replaced by its convex form, for all its users.
+        direct = [m["source"] for m in (goal, *constraints.values()) if m["source"] in buffered]
+        for source in direct:  # The convex form replaces the output for all of its users.
             wiring = Wiring(buffered[source].component)
-            if direct.count(source) > 1 or wiring.responses() & wiring.downstream(source) - {
-                source
-            }:
+            others = wiring.responses() & wiring.downstream(source) - {source}
+            if direct.count(source) > 1 or others:
                 raise _Refused(f"{source!r} is used in more than one objective or constraint.")
-
-        hidden = own_variables(prob)
-        self.variables = {n: m for n, m in variables.items() if m["source"] not in hidden}
-        design = prob.driver.get_design_var_values(driver_scaling=False)
-        self.whole = np.concatenate([np.ravel(value) for value in design.values()])
-        self.free = np.concatenate(
-            [np.full(np.size(v), n in self.variables) for n, v in design.items()]
-        )
-        self.bounds = np.hstack([_sides(meta) for meta in self.variables.values()])
-
-        # Each row is (constraint, entry, sign, bound), for sign * (value - bound) <= 0.
-        self.rows: list[tuple[str, int, float, float]] = []
-        excess = {f"{subject.name}.excess" for subject in subjects}
+        self.forms: dict[str, _ConvexBPoF] = {}
         for name, meta in constraints.items():
-            sides = _sides(meta)
             if meta["source"] in buffered:
-                if np.isfinite(sides[0]).any() or np.ptp(sides[1]) > 0:
+                low, high = sides(meta)
+                if np.isfinite(low).any() or np.ptp(high) > 0:
                     raise _Refused(f"{name!r} needs one upper bound for all its entries.")
-                buffered[meta["source"]].component._convex_at, sides[1] = sides[1, 0], 0.0
-            if meta["source"] not in excess:
-                found = np.argwhere(np.isfinite(sides))
-                self.rows += [(name, i, 2.0 * side - 1, sides[side, i]) for side, i in found]
-        self.names = list(dict.fromkeys(name for name, *_ in self.rows))
+                self.forms[buffered[meta["source"]].name] = _ConvexBPoF(high[0])
+                self.space.rows = [
+                    row._replace(bound=0.0) if row.response == name else row
+                    for row in self.space.rows
+                ]
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
-        self.whole[self.free] = point
-        _openmdao.set_design(self.prob, self.whole, scaled=False)
-        self.prob.model.run_solve_nonlinear()
-        driver, of = self.prob.driver, [self.objective, *self.names]
-        values = driver.get_objective_values(driver_scaling=False)
-        values |= driver.get_constraint_values(driver_scaling=False)
-        totals = self.prob.compute_totals(of, list(self.variables), return_format="dict")
-        slopes = {name: np.hstack([totals[name][x] for x in self.variables]) for name in of}
-        rows = [(self.objective, 0, self.direction, 0.0), *self.rows]
-        return (
-            np.array([sign * (np.ravel(values[name])[i] - bound) for name, i, sign, bound in rows]),
-            np.array([sign * slopes[name][i] for name, i, sign, _ in rows]),
-        )
+        with self.problem.in_forms(self.forms):
+            return self.space.values(point), self.space.slopes()
 
     def optimality(self) -> Optimality:
-        design = self.whole[self.free].copy()
+        design = self.space.start
         values, _ = self.evaluate(design)
         objective, tolerance = float(values[0]), _GAP * abs(values[0])
         try:
@@ -123,7 +121,7 @@ class _SampledProblem:
                 planes = self._tested_planes(design)
                 bound = planes.bound(objective - tolerance, tolerance)
             else:
-                self.buffered.component._convex_at = max(objective, 1e-12)
+                self.forms[self.buffered.name] = _ConvexBPoF(max(objective, 1e-12))
                 planes = self._tested_planes(design)
                 bound = self._bisect(design, objective)
         except NotConvex as found:
@@ -161,11 +159,12 @@ class _SampledProblem:
     def _bisect(self, design: Array, objective: float) -> float:
         """bPoF is above p everywhere if the superquantile of that tail is above the threshold."""
         assert self.buffered is not None
+        name = self.buffered.name
         if self.direction < 0 or objective == 0:
             return -np.inf if self.direction < 0 else 0.0
 
         def is_bound(log_ratio: float) -> bool:
-            self.buffered.component._convex_at = objective * math.exp(-log_ratio)  # type: ignore[union-attr]
+            self.forms[name] = _ConvexBPoF(objective * math.exp(-log_ratio))
             return self._planes(design)[0].bound(1e-300, 0.0, hopeless=0.0) > 0
 
         fails, holds = 10 * _GAP, 30.0
@@ -179,13 +178,15 @@ class _SampledProblem:
         return objective * math.exp(-holds)
 
     def _counter_example(self, found: NotConvex) -> str:
-        what = f"the objective {self.objective!r}"
-        if found.row:
-            what = f"the constraint {self.rows[found.row - 1][0]!r}"
-        edges = np.cumsum([meta["size"] for meta in self.variables.values()])[:-1]
+        kind = "constraint" if found.row else "objective"
+        what, variables = (
+            f"the {kind} {self.space.rows[found.row].response!r}",
+            self.space.variables,
+        )
+        edges = np.cumsum([meta["size"] for meta in variables.values()])[:-1]
 
         def at(point: Array) -> str:
-            parts = zip(self.variables, np.split(point, edges), strict=True)
+            parts = zip(variables, np.split(point, edges), strict=True)
             return ", ".join(f"{name}={shown(value, 7)}" for name, value in parts)
 
         return (
@@ -195,17 +196,14 @@ class _SampledProblem:
         )
 
 
-def _sides(meta: dict[str, Any]) -> Array:
-    equals = meta.get("equals")
-    given = [meta[side] if equals is None else equals for side in ("lower", "upper")]
-    sides = [end if v is None else v for v, end in zip(given, (-np.inf, np.inf), strict=True)]
-    return np.array([np.broadcast_to(side, meta["size"]) for side in sides], dtype=float)
-
-
-def _check_measures(subjects: list[Subject]) -> None:
-    for subject in subjects:
-        if subject.risk.measure in ("pof", "quantile") and subject.is_used:
+def _check_measures(problem: RiskProblem) -> None:
+    for risk in problem.risks:
+        if risk.risk.system not in (None, "series") and risk.used_outputs:
             raise _Refused(
-                f"{subject.name!r} is a {TITLES[subject.risk.measure]}, which is not convex even "
+                f"{risk.name!r} takes the least of several entries, which is not convex."
+            )
+        if risk.risk.measure in ("pof", "quantile") and risk.used_outputs:
+            raise _Refused(
+                f"{risk.name!r} is a {TITLES[risk.risk.measure]}, which is not convex even "
                 "when the model is. A bPoF or a superquantile keeps the model's convexity."
             )

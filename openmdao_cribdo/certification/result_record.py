@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import base64
 import json
+import sqlite3
 import uuid
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,8 +20,9 @@ import openmdao.api as om
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.certificate import Certificate
-from openmdao_cribdo.certification.subjects import groups_of, subjects_of
+from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.components.risk_comp import RiskComp
+from openmdao_cribdo.errors import RiskWarning
 
 KEY_PREFIX, FORMAT_VERSION = "openmdao_cribdo.result:", 1
 # Called with each result. The report plugin registers here.
@@ -36,11 +39,23 @@ def record_result(prob: om.Problem, certificate: Certificate | None = None) -> N
             "There is no recorder to store the result in. Add an om.SqliteRecorder to the driver "
             "before the run."
         )
-    publish(prob, certificate)
+    _store(prob, certificate)
 
 
-def publish(prob: om.Problem, certificate: Certificate | None) -> None:
-    """Give the result to the problem's recorders and to the listeners, if there are any."""
+def publish(problem: RiskProblem, certificate: Certificate) -> None:
+    """Give the result to the problem's recorders and listeners. A failed write only warns."""
+    try:
+        _store(problem.prob, certificate)
+    except (OSError, sqlite3.Error) as error:
+        warnings.warn(
+            f"The result could not be written to the recorder or the report ({error}). It is in "
+            "the certificate that is returned: write that to another disk.",
+            RiskWarning,
+            stacklevel=4,
+        )
+
+
+def _store(prob: om.Problem, certificate: Certificate | None) -> None:
     for recorder in sqlite_recorders(prob):
         # The samples belong to this case. A later run in the same file makes them out of date.
         data = result_of(prob, certificate) | {"last_case": _openmdao.recorded_cases(recorder)}
@@ -55,29 +70,38 @@ def sqlite_recorders(prob: om.Problem) -> list[om.SqliteRecorder]:
 
 def result_of(prob: om.Problem, certificate: Certificate | None) -> dict[str, Any]:
     """Return the stored form of the problem's current state."""
+    problem = RiskProblem(prob)
     inputs = {
         group.pathname: {
             name: {"units": samples.units.get(name), **_packed(samples[name])} for name in samples
         }
-        for group in groups_of(prob)
-        for samples in [group.options["samples"]]
+        for group in problem.groups
+        for samples in [group.samples_in_use]
     }
     arrays: dict[str, Any] = {}  # Risks of one output share its samples and its weights.
     risks = {}
-    for subject in subjects_of(prob):
-        component = subject.component
-        value = subject.sampled_value().reshape(subject.shape)
-        risk: dict[str, Any] = {"definition": subject.risk.tag(), "value": _packed(value)}
-        if isinstance(component, RiskComp):
-            supply, values = component._link[2], component.get_nonlinear_vectors()[0]["samples"]
-            risk |= {
-                "samples": _shared(arrays, values),
+    for risk in problem.risks:
+        component, found = risk.component, certificate and certificate.risks.get(risk.name)
+        # The problem's own samples have not always been run at the design that was certified.
+        is_stale = (
+            found
+            and certificate
+            and (certificate.status == "interrupted" or np.isnan(found.sampled_value).all())
+        )
+        value = np.reshape(
+            found.estimate if found and is_stale else risk.sampled_value(), risk.shape
+        )
+        stored: dict[str, Any] = {"definition": risk.risk.tag(), "value": _packed(value)}
+        if isinstance(component, RiskComp) and not is_stale:
+            supply = component.link.supply
+            stored |= {
+                "samples": _shared(arrays, component.current_samples()),
                 "weights": None if supply.mass is None else _shared(arrays, supply.mass),
                 "population": supply.population,
-                "group": subject.sources[0].pathname if subject.output else None,
-                "output": subject.output,
+                "group": risk.model.path if risk.model else None,
+                "output": risk.output,
             }
-        risks[subject.name] = risk
+        risks[risk.name] = stored
     return {
         "format_version": FORMAT_VERSION,
         "inputs": inputs,

@@ -1,153 +1,165 @@
-"""From evidence to intervals, and from intervals and limits to verdicts."""
+"""From evidence and limits to verdicts."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.certificate import CertifiedRisk
-from openmdao_cribdo.certification.evidence import BOOTSTRAP, IMPORTANCE, Evidence
-from openmdao_cribdo.certification.subjects import Subject
-from openmdao_cribdo.measures.bootstrap import bootstrap_interval
-from openmdao_cribdo.measures.collector import Collector
-from openmdao_cribdo.measures.intervals import interval, tail_size
-
-# Importance samples are trusted when the tail is worth this many, and this share of those in it.
-FEWEST_EFFECTIVE, LEAST_EFFICIENCY = 30, 0.005
-_MOST_NEEDED = 1e15
+from openmdao_cribdo.certification.advice import is_tied, samples_needed
+from openmdao_cribdo.certification.evidence import BOOTSTRAP, Evidence, SampleEvidence
+from openmdao_cribdo.certification.findings import CertifiedRisk
+from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 
 
 @dataclass(frozen=True)
 class Judgement:
-    """A risk's record, with what tightening its limit needs."""
+    """A risk's record, with the evidence and the ``error`` of each entry that it rests on.
+
+    A ``doubt`` is why nothing could be certified, whatever the interval says.
+    """
 
     record: CertifiedRisk
-    evidence: Evidence | None
-    degenerate: bool = False
+    evidence: Evidence | None = None
+    error: float = 0.0
+    doubt: str | None = None
+    notes: list[str] = field(default_factory=list)
 
 
-def judge(subject: Subject, evidence: Evidence | None, error: float, seed: int) -> Judgement:
-    """Judge a risk, with this probability of error for each entry. No evidence decides nothing."""
-    risk, sampled = subject.risk, subject.sampled_value()
-    if evidence is None:
-        low, high = (0.0, 1.0) if risk.is_probability else (-np.inf, np.inf)
-        estimate, lower, upper = (np.full(len(sampled), end) for end in (np.nan, low, high))
-        collectors = []
-    else:
-        collectors = evidence.collectors
-        estimate, lower, upper = intervals_of(risk.measure, evidence, error, seed)
-        if not risk.is_probability and risk.sign < 0:
-            estimate, lower, upper = -estimate, -upper, -lower
-        constant = np.array([c.lowest == c.highest for c in collectors])
-        if subject.is_deterministic and not risk.is_probability:
-            # A deterministic value is exact, and meets its limit to an optimizer's tolerance.
-            inside = np.clip(estimate, subject.low, subject.high)
-            exact = np.where(np.abs(estimate - inside) <= 1e-6 * np.abs(inside), inside, estimate)
-            estimate, lower, upper = (
-                np.where(constant, exact, v) for v in (estimate, lower, upper)
-            )
-    tails = [_tail(subject, c, e) for c, e in zip(collectors, estimate, strict=False)]
-    effective = min((size for size, _ in tails), default=None) if risk.measure != "mean" else None
-    degenerate = (
-        evidence is not None
-        and evidence.method == IMPORTANCE
-        and risk.measure != "mean"
-        and any(size < max(FEWEST_EFFECTIVE, LEAST_EFFICIENCY * count) for size, count in tails)
+def unjudged(risk: TrackedRisk, sampled: Array | None) -> Judgement:
+    """Return the record of a risk that has had no look. It decides nothing."""
+    low, high = (0.0, 1.0) if risk.risk.is_probability else (-np.inf, np.inf)
+    intervals = np.array([np.full(len(risk.low), end) for end in (np.nan, low, high)])
+    verdict = "inconclusive" if risk.limited.any() else None
+    return Judgement(
+        _record(risk, intervals, verdict, intervals[0] if sampled is None else sampled)
     )
-    verdict = needed = None
-    count = collectors[0].count if collectors else 0
-    if subject.limited.any():
-        undecided = (upper > subject.high) | (lower < subject.low)
-        if degenerate:
+
+
+def judge(risk: TrackedRisk, evidence: Evidence, error: float) -> Judgement:
+    """Judge a risk. An entry that breaks its limit "holds" with probability ``error`` at most."""
+    intervals = _intervals(risk, evidence, error)
+    estimate, lower, upper = intervals
+    doubt, verdict, needed = evidence.doubt or _barred(risk), None, None
+    if risk.limited.any():
+        if doubt:
             verdict = "inconclusive"
-        elif np.any((lower > subject.high) | (upper < subject.low)):
+        elif np.any((lower > risk.high) | (upper < risk.low)):
             verdict = "violated"
+        elif np.all((upper <= risk.high) & (lower >= risk.low)):
+            verdict = "holds"
         else:
-            verdict = "inconclusive" if undecided.any() else "holds"
-        if verdict == "inconclusive" and count and not degenerate:
-            needed = _samples_needed(subject, undecided, estimate, lower, upper, count)
-
-    def shaped(values: Any) -> Any:
-        return np.reshape(values, subject.shape) if subject.shape else float(np.ravel(values)[0])
-
-    limit = np.where(np.isfinite(subject.high), subject.high, subject.low)
-    record = CertifiedRisk(
-        measure=risk.measure,
-        alpha=risk.alpha,
-        threshold=None if risk.threshold is None else shaped(risk.sign * np.array(subject.levels)),
-        tail=risk.tail,
-        system=risk.system,
-        units=risk.units,
-        estimate=shaped(estimate),
-        lower=shaped(lower),
-        upper=shaped(upper),
-        limit=shaped(np.where(subject.limited, limit, np.nan)) if verdict else None,
-        verdict=verdict,
+            verdict, needed = "inconclusive", samples_needed(risk, evidence, intervals, error)
+    sampled = evidence.details.get("sampled_value")
+    found = evidence.conservativeness(risk.risk.sign)
+    record = replace(
+        _record(risk, intervals, verdict, risk.sampled_value() if sampled is None else sampled),
         samples_needed=needed,
-        method="no samples" if evidence is None else evidence.method,
-        num_samples=count,
-        in_sample=evidence is not None and evidence.method == BOOTSTRAP,
-        effective_tail_samples=effective,
-        sampled_value=shaped(sampled),
-        **{name: shaped(v) for name, v in _conservativeness(collectors, risk.sign).items()},
+        method=evidence.method,
+        num_samples=evidence.count,
+        in_sample=evidence.method == BOOTSTRAP,
+        effective_tail_samples=evidence.effective_tail(risk, estimate),
+        one_sided=verdict is not None,
+        **{name: _shaped(risk, values) for name, values in found.items()},
     )
-    return Judgement(record, evidence, degenerate)
+    record = replace(record, **{k: v for k, v in evidence.details.items() if k != "sampled_value"})
+    return Judgement(record, evidence, error, doubt, _notes(risk, evidence, verdict))
 
 
-def intervals_of(measure: str, evidence: Evidence, error: float, seed: int) -> Array:
-    """Return the estimates, lower ends and upper ends of all entries, with large values bad."""
+def _intervals(risk: TrackedRisk, evidence: Evidence, error: float) -> Array:
+    """An end that faces a limit alone can make it hold, so it may take all of the error."""
+    definition = risk.risk
+
+    def at(total: float) -> Array:
+        found = evidence.intervals(definition.measure, total)
+        return found if definition.is_probability or definition.sign > 0 else -found[[0, 2, 1]]
+
+    intervals = at(error)
+    if risk.limited.any():
+        faces_limit = np.isfinite([risk.low, risk.high])
+        intervals[1:] = np.where(faces_limit, at(min(2 * error, 1.0))[1:], intervals[1:])
+    if (
+        risk.is_deterministic
+        and not definition.is_probability
+        and isinstance(evidence, SampleEvidence)
+    ):
+        # A deterministic value is exact, and meets its limit to an optimizer's tolerance.
+        estimate = intervals[0]
+        inside = np.clip(estimate, risk.low, risk.high)
+        exact = np.where(np.abs(estimate - inside) <= 1e-6 * np.abs(inside), inside, estimate)
+        intervals = np.where([c.lowest == c.highest for c in evidence.collectors], exact, intervals)
+    return intervals
+
+
+def _barred(risk: TrackedRisk) -> str | None:
+    """Return why the samples are not those of the user's model, if that is known."""
+    for model in risk.models:
+        outputs = model.outputs if risk.output is None else [risk.output]
+        for caution in model.cautions(outputs):
+            if caution.bars and set(caution.outputs) & set(outputs):
+                return caution.text
+    return None
+
+
+def _shaped(risk: TrackedRisk, values: Any) -> Any:
+    return np.reshape(values, risk.shape) if risk.shape else float(np.ravel(values)[0])
+
+
+def _record(
+    risk: TrackedRisk, intervals: Array, verdict: str | None, sampled: Array
+) -> CertifiedRisk:
+    definition, limit = risk.risk, np.where(np.isfinite(risk.high), risk.high, risk.low)
+    threshold = None
+    if definition.has_own_levels:
+        threshold = np.array(definition.given_level)
+    elif definition.is_probability:
+        threshold = _shaped(risk, definition.sign * np.array(risk.levels))
+    return CertifiedRisk(
+        measure=definition.measure,
+        alpha=definition.alpha,
+        threshold=threshold if definition.is_probability else None,
+        tail=definition.tail,
+        system=definition.system,
+        units=definition.units,
+        estimate=_shaped(risk, intervals[0]),
+        lower=_shaped(risk, intervals[1]),
+        upper=_shaped(risk, intervals[2]),
+        limit=_shaped(risk, np.where(risk.limited, limit, np.nan)) if verdict else None,
+        verdict=verdict,
+        samples_needed=None,
+        method="no samples",
+        num_samples=0,
+        in_sample=False,
+        effective_tail_samples=None,
+        sampled_value=_shaped(risk, sampled),
+    )
+
+
+def _notes(risk: TrackedRisk, evidence: Evidence, verdict: str | None) -> list[str]:
+    notes, name, definition = list(evidence.notes), risk.name, risk.risk
+    collectors = evidence.collectors if isinstance(evidence, SampleEvidence) else []
+    tied = [c for c in collectors if is_tied(c, definition.measure)]
+    if tied and not risk.is_deterministic:
+        where = "all" if any(c.lowest == c.highest for c in tied) else "the worst of its"
+        advice = (
+            " Limit the quantity before it is clipped, leave a constant entry out, or use a PoF."
+        )
+        notes.append(
+            f"An output of {name!r} has one value in {where} {evidence.count:,} samples. They "
+            f"cannot show how large a rarer value would be.{advice * (verdict != 'holds')}"
+        )
+    if definition.has_own_levels and not definition.is_probability:
+        notes.append(f"The values of {name!r} are margins over the limits {definition.limit}.")
     if evidence.method == BOOTSTRAP:
-        return np.array(
-            [bootstrap_interval(measure, c, error, seed) for c in evidence.collectors]
-        ).T
-    return np.array([interval(measure, c, error) for c in evidence.collectors]).T
-
-
-def _tail(subject: Subject, collector: Collector, estimate: float) -> tuple[float, int]:
-    """Return the effective and the actual number of samples in the tail that decides."""
-    g, p = collector.distribution(), subject.p or 0.0
-    if subject.risk.is_probability:
-        # A weighted tail is judged where the proposal aimed: at the limit, unless that is passed.
-        p = estimate if g.mass is None else max(estimate, p)
-    if g.mass is None:
-        return tail_size(g, p), 0
-    return tail_size(g, p), int(np.count_nonzero(g.values >= g.quantile(p)))
-
-
-def _samples_needed(
-    subject: Subject, undecided: Array, estimate: Array, lower: Array, upper: Array, count: int
-) -> int:
-    """The count at which each interval would just clear its limit, if the estimate stayed put."""
-    factors = [1.0]
-    for i in np.flatnonzero(undecided):
-        limit = subject.high[i] if upper[i] > subject.high[i] else subject.low[i]
-        reach = upper[i] - estimate[i] if estimate[i] <= limit else estimate[i] - lower[i]
-        if not np.isfinite(reach):
-            factors.append(max(100 / ((subject.p or 1 / count) * count), 2))
-        else:
-            ratio = reach / max(abs(limit - estimate[i]), 1e-12 * reach)
-            # With no failure seen the interval shrinks as 1 / n, and otherwise as its root.
-            factors.append(ratio if subject.risk.is_probability and estimate[i] == 0 else ratio**2)
-    needed = min(1.1 * max(factors) * count, _MOST_NEEDED)
-    unit = 10 ** max(int(math.log10(needed)) - 1, 0)
-    return math.ceil(needed / unit) * unit
-
-
-def _conservativeness(collectors: list[Collector], sign: float) -> dict[str, list[float]]:
-    rows = []
-    for collector in collectors:
-        g, p, t = collector.distribution(), collector.p, collector.threshold
-        row = dict.fromkeys(["pof", "bpof", "buffer", "quantile", "superquantile"], np.nan)
-        if t is not None:
-            bpof = g.bpof(t)
-            buffer = t - g.buffer_start(t) if 0 < bpof < 1 else (np.inf if bpof else 0.0)
-            row |= {"pof": g.pof(t), "bpof": bpof, "buffer": buffer}
-        if p is not None:
-            row |= {"quantile": sign * g.quantile(p), "superquantile": sign * g.superquantile(p)}
-        rows.append(row)
-    columns = {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
-    return {name: values for name, values in columns.items() if not np.isnan(values).all()}
+        notes.append(
+            f"{name!r} has no distribution to draw from, so its interval is a bootstrap of its own "
+            "samples. It is optimistic for a design that was fitted to them."
+        )
+    if evidence.failed:
+        notes.append(
+            f"{evidence.failed:,} of the samples for {name!r} could not be evaluated, "
+            "and count as failures."
+        )
+    return notes

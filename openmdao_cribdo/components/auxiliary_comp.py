@@ -15,6 +15,7 @@ import numpy as np
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.components.limit import own_constraint
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.terms import Entry, Term
 from openmdao_cribdo.components.units import of_a_difference
@@ -37,21 +38,20 @@ class AuxiliaryComp(RiskComp):
         raise NotImplementedError
 
     @property
-    def _variables(self) -> list[str]:
-        """The inputs that are this component's design variables."""
+    def own_variables(self) -> list[str]:
         count = ("direct", "auxiliary", "slack").index(self.options["formulation"])
         return [self._auxiliary, "slack"][:count]
 
     def setup(self) -> None:
         super().setup()
         self._started: dict[str, Array] = {}
-        if not self._variables:
+        if not self.own_variables:
             return
-        shape, units = self._given_shape or self.options["shape"], self._risk.units
-        entries = () if shape is None else self._risk.entry_shape(shape)
+        shape, units = self._given_shape or self.options["shape"], self.risk.units
+        entries = () if shape is None else self.risk.entry_shape(shape)
         self.add_input(self._auxiliary, UNSET, shape=entries or 1, units=units, desc="Tail's start")
         self.add_design_var(self._auxiliary)
-        if "slack" in self._variables:
+        if "slack" in self.own_variables:
             like, units = {"copy_shape": "samples"}, of_a_difference(units)
             slack_shape = like if shape is None else {"shape": (shape[0], *entries)}
             self.add_input("slack", UNSET, units=units, **slack_shape)
@@ -61,15 +61,15 @@ class AuxiliaryComp(RiskComp):
 
     def _declare_partials(self) -> None:
         super()._declare_partials()
-        if not self._variables:
+        if not self.own_variables:
             return
-        outputs, entries, shape = list(self._terms()), len(self._levels), self._shape
+        outputs, entries, shape = list(self.formulas()), len(self._levels), self.samples_shape
         self._check_sizes(entries)
         self.declare_partials(outputs, self._auxiliary, diagonal=True)
-        if "slack" not in self._variables:
+        if "slack" not in self.own_variables:
             return
         self.declare_partials(outputs, "slack", **self._pattern)
-        rows, sign = np.arange(math.prod(shape)), self._risk.sign
+        rows, sign = np.arange(math.prod(shape)), self.risk.sign
         slack_of_row = rows // (len(rows) // (shape[0] * entries))
         self.declare_partials("excess", "samples", diagonal=True, val=sign)
         self.declare_partials("excess", self._auxiliary, rows=rows, cols=rows % entries, val=-sign)
@@ -77,11 +77,11 @@ class AuxiliaryComp(RiskComp):
 
     def _check_sizes(self, entries: int) -> None:
         found = self.get_io_metadata("input", ["size"])
-        sizes = {self._auxiliary: entries, "slack": entries * self._shape[0]}
-        if any(found[name]["size"] != sizes[name] for name in self._variables):
+        sizes = {self._auxiliary: entries, "slack": entries * self.samples_shape[0]}
+        if any(found[name]["size"] != sizes[name] for name in self.own_variables):
             raise ValueError(
                 f"{self.msginfo}: OpenMDAO cannot size the variables of this formulation from an "
-                f"array's connection. Give the component shape={self._shape}."
+                f"array's connection. Give the component shape={self.samples_shape}."
             )
 
     def get_design_vars(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -89,12 +89,12 @@ class AuxiliaryComp(RiskComp):
         own = super().get_design_vars(*args, **kwargs)
         for meta in own.values():
             self._check_unshared(meta["name"], meta["source"])
-        declared_above = self._wiring.declared_above
+        declared_above = self.wiring.declared_above
         return {k: m for k, m in own.items() if not declared_above("get_design_vars", m["source"])}
 
     def _check_unshared(self, name: str, source: str) -> None:
-        users = {target.rpartition(".")[0] for target in self._wiring.graph.successors(source)}
-        for other in self._wiring.root.system_iter(typ=AuxiliaryComp):
+        users = {target.rpartition(".")[0] for target in self.wiring.graph.successors(source)}
+        for other in self.wiring.root.system_iter(typ=AuxiliaryComp):
             if other is not self and other.pathname in users:
                 raise ValueError(
                     f"{self.msginfo} and {other.pathname!r} have their {name!r} promoted to one "
@@ -103,19 +103,22 @@ class AuxiliaryComp(RiskComp):
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         super().compute(inputs, outputs)
-        if "slack" in self._variables:
-            count = len(inputs["samples"])
-            above = inputs["samples"].reshape(count, -1) - inputs[self._auxiliary].ravel()
-            excess = self._risk.sign * above - inputs["slack"].reshape(count, -1)
+        if "slack" in self.own_variables and self._form.is_live:
+            count, risk = len(inputs["samples"]), self.risk
+            samples = inputs["samples"] - (
+                np.asarray(risk.given_level) if risk.has_own_levels else 0
+            )
+            above = samples.reshape(count, -1) - inputs[self._auxiliary].ravel()
+            excess = self.risk.sign * above - inputs["slack"].reshape(count, -1)
             outputs["excess"] = excess.reshape(outputs["excess"].shape)
 
     def _entries(self, inputs: Any) -> list[Entry]:
         entries = super()._entries(inputs)
-        if self._plain or not self._variables:
+        if not self.own_variables:
             return entries
-        starts = self._risk.sign * inputs[self._auxiliary].real.ravel()
+        starts = self.risk.sign * inputs[self._auxiliary].real.ravel()
         slacks: Any = [None] * len(entries)
-        if "slack" in self._variables:
+        if "slack" in self.own_variables:
             slacks = inputs["slack"].real.reshape(-1, len(entries)).T
         return [
             replace(entry, auxiliary=float(start), slack=slack)
@@ -124,30 +127,31 @@ class AuxiliaryComp(RiskComp):
 
     def _other_derivatives(self, terms: list[Term], sign: float) -> Mapping[str, Array]:
         found = {}
-        if self._variables:
+        if self.own_variables:
             found[self._auxiliary] = sign * np.array([[term.by_auxiliary for term in terms]])
-        if "slack" in self._variables:
-            zero = np.zeros(self._shape[0])
+        if "slack" in self.own_variables:
+            zero = np.zeros(self.samples_shape[0])
             by_slack = [zero if term.by_slack is None else term.by_slack for term in terms]
             if terms[0].by_samples is None:  # Certification uses this block, so it is declared.
-                found["samples"] = np.zeros(self._shape)
-            found["slack"] = sign * self._risk.sign * np.column_stack(by_slack)
+                found["samples"] = np.zeros(self.samples_shape)
+            found["slack"] = sign * self.risk.sign * np.column_stack(by_slack)
         return found
 
     def differentiated_rows(self) -> Array:
-        return super().differentiated_rows() | ("slack" in self._variables)
+        return super().differentiated_rows() | ("slack" in self.own_variables)
 
     def _prepare(self, inputs: Any) -> None:
         """Start from the samples whatever nobody else has set, and scale it for the driver."""
         super()._prepare(inputs)
         step = _openmdao.driver_step(self)
-        if self._plain or not self._variables or self.under_approx or (step and step.iteration):
+        is_starting = self._form.is_as_defined and not (step and step.iteration)
+        if not self.own_variables or self.under_approx or not is_starting:
             return
         self._measure_scale(inputs)
         own = {meta["name"]: meta for meta in self.get_design_vars(get_sizes=False).values()}
         # pyOptSparse has read its starting point already. That point must keep its meaning.
         has_read = step is not None and step.driver.startswith("pyOptSparse")
-        for name in self._variables:
+        for name in self.own_variables:
             value, meta = inputs[name].real.ravel().copy(), own.get(name)
             free = _is_unset(value) | (value == self._started.get(name, np.nan))
             start = np.where(free, self._start(name, inputs, step is not None), value)
@@ -167,9 +171,9 @@ class AuxiliaryComp(RiskComp):
             if not np.array_equal(start, value):
                 _openmdao.overwrite_input(self, name, start)
             self._started[name] = np.where(free, start, np.nan)
-        if "slack" in self._variables:
+        if "slack" in self.own_variables:
             scale = np.resize(self._scale, inputs["samples"].size)
-            _openmdao.rescale(self._own_constraint("excess"), 0.0, 1 / scale)
+            _openmdao.rescale(own_constraint(self, "excess"), 0.0, 1 / scale)
 
     def _start(self, name: str, inputs: Any, optimizing: bool) -> Array:
         entries = self._entries(inputs)
@@ -177,4 +181,4 @@ class AuxiliaryComp(RiskComp):
             above = [entry.exact.values - entry.auxiliary for entry in entries]
             return np.maximum(np.column_stack(above), 0.0).ravel()
         pairs = zip(entries, np.resize(self._scale, len(entries)), strict=True)
-        return self._risk.sign * np.array([self._best_auxiliary(*p, optimizing) for p in pairs])
+        return self.risk.sign * np.array([self._best_auxiliary(*p, optimizing) for p in pairs])

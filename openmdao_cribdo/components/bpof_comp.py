@@ -1,13 +1,10 @@
 """The buffered probability of failure of an output, as a component."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from openmdao_cribdo.components import terms
 from openmdao_cribdo.components.auxiliary_comp import AuxiliaryComp
-from openmdao_cribdo.components.risk_comp import Terms
+from openmdao_cribdo.components.risk_comp import Formulas
 
 
 class BPoFComp(AuxiliaryComp):
@@ -21,26 +18,17 @@ class BPoFComp(AuxiliaryComp):
     ``alpha = 1 - p``, must not pass the threshold. The two constraints are equivalent.
     """
 
-    _measure = "bpof"
-    _limited = "superquantile"
+    measure = "bpof"
+    limited_output = "superquantile"
     _auxiliary = "lam"
 
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        # Set by certification. The output then holds the superquantile of this tail, less the
-        # threshold: a convex function that is not positive exactly when bPoF is at most this.
-        self._convex_at: float | None = None
-
-    def _terms(self) -> Terms:
+    def formulas(self) -> Formulas:
         limit = self.options["limit"]
         if limit is None:
             return {"bpof": self._bpof}
         return {"bpof": self._bpof, "superquantile": lambda e: terms.superquantile(e, limit)}
 
     def _bpof(self, entry: terms.Entry) -> terms.Term:
-        if self._convex_at is not None:
-            term = terms.superquantile(entry, self._convex_at)
-            return replace(term, value=term.value - entry.level)
         term = terms.bpof(entry, 1e-6 * float(np.min(self._scale)))
         if term.value > 1 and self.options["limit"] is not None and entry.slack is None:
             return terms.Term(1.0, lambda: np.zeros(len(entry.exact.values)))

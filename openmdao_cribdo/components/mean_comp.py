@@ -3,7 +3,7 @@
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.components.risk_comp import RiskComp, Terms
+from openmdao_cribdo.components.risk_comp import Formulas, RiskComp
 from openmdao_cribdo.components.terms import Entry, Term
 
 
@@ -13,9 +13,9 @@ class MeanComp(RiskComp):
     ``std`` divides by the number of samples, not by one less. ``limit`` bounds the mean.
     """
 
-    _measure = _limited = "mean"
+    measure = limited_output = "mean"
 
-    def _terms(self) -> Terms:
+    def formulas(self) -> Formulas:
         return {"mean": _mean, "std": _std}
 
 

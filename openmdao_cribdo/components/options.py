@@ -10,6 +10,7 @@ from openmdao_cribdo.components.supply import Supply
 from openmdao_cribdo.components.units import are_units
 from openmdao_cribdo.errors import check_choice, check_probability
 from openmdao_cribdo.measures.risk import PROBABILITIES, TITLES, Risk
+from openmdao_cribdo.measures.systems import as_system
 from openmdao_cribdo.measures.validation import as_levels
 
 FORMULATIONS = ("direct", "auxiliary", "slack")
@@ -32,7 +33,9 @@ def declare(options: om.OptionsDictionary, measure: str) -> None:
         )
     options.declare("limit", None, check_valid=limit_check, desc=f"{limit_text}; adds a constraint")
     _choice(options, "tail", ("upper", "lower"), "Whether large or small values fail")
-    _choice(options, "system", (None, "series"), "'series' takes each sample's worst entry")
+    options.declare(
+        "system", None, check_valid=as_system, desc="'series', 'parallel' or cut sets of entries"
+    )
     options.declare("units", None, check_valid=_units, desc="Units of samples, threshold and limit")
     options.declare("weights", None, recordable=False, desc="Relative weights of the samples")
     options.declare(
@@ -52,12 +55,13 @@ def definition(component: om.ExplicitComponent, measure: str, given_units: str |
     threshold = _plain(options["threshold"]) if "threshold" in options else None
     units = options["units"] or given_units
     limit = _plain(options["limit"])
-    if options["system"] and np.size(threshold or limit or 0) > 1:
+    system = as_system("system", options["system"])
+    if formulation == "slack" and system not in (None, "series"):
         raise ValueError(
-            f"{component.msginfo}: system='series' compares each sample's worst entry with one "
-            "level. Divide each entry by its own allowable in the model, and give one number."
+            f"{component.msginfo}: the slack form has a constraint for each entry, which only a "
+            "series system obeys. Use formulation='direct' or 'auxiliary'."
         )
-    return Risk(measure, alpha, threshold, limit, options["tail"], options["system"], units)
+    return Risk(measure, alpha, threshold, limit, options["tail"], system, units)
 
 
 def check_failures(where: str, risk: Risk, supply: Supply) -> None:
@@ -70,12 +74,12 @@ def check_failures(where: str, risk: Risk, supply: Supply) -> None:
                 f"{where}: a {TITLES[risk.measure]} needs the size of each failure. With "
                 "on_failure='fail', give the SamplingGroup a failure_value."
             )
-    elif risk.level is not None and np.any(
-        risk.sign * (supply.failure_value - np.asarray(risk.level)) <= 0
+    elif risk.given_level is not None and np.any(
+        risk.sign * (supply.failure_value - np.asarray(risk.given_level)) <= 0
     ):
         raise ValueError(
             f"{where}: failure_value={supply.failure_value:g} would count a failed sample as safe. "
-            f"It must lie {'above' if risk.sign > 0 else 'below'} {risk.level}."
+            f"It must lie {'above' if risk.sign > 0 else 'below'} {risk.given_level}."
         )
 
 

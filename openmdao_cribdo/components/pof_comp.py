@@ -5,7 +5,7 @@ from typing import Any
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.components import terms
 from openmdao_cribdo.components.quantile_comp import check_quantile
-from openmdao_cribdo.components.risk_comp import RiskComp, Terms
+from openmdao_cribdo.components.risk_comp import Formulas, RiskComp
 
 
 class PoFComp(RiskComp):
@@ -17,21 +17,24 @@ class PoFComp(RiskComp):
     threshold. The two constraints are equivalent, and this one suits any driver.
     """
 
-    _measure = "pof"
-    _limited = "quantile"
+    measure = "pof"
+    limited_output = "quantile"
     # Within its tolerance an optimizer may stop just outside, where one more sample fails.
     _back_off = 1e-5
 
-    def _terms(self) -> Terms:
-        found: Terms = {"pof": lambda entry: terms.measure(entry, "pof", entry.level)}
+    def formulas(self) -> Formulas:
+        found: Formulas = {"pof": lambda entry: terms.measure(entry, "pof", entry.level)}
         limit = self.options["limit"]
         if limit is not None:
             found["quantile"] = lambda entry: terms.measure(entry, "quantile", limit)
         return found
 
+    def check_gradient_driver(self) -> None:
+        self._refuse_counted(self.wiring.responses())
+
     def compute(self, inputs: Any, outputs: Any) -> None:
-        if self.under_approx and _openmdao.approximates(self._wiring.root):
-            self._refuse_counted(self._wiring.responses())
+        if self.under_approx and _openmdao.approximates(self.wiring.root):
+            self._refuse_counted(self.wiring.responses())
         super().compute(inputs, outputs)
         if self.options["limit"] is not None:
             check_quantile(self, outputs["quantile"])
@@ -43,7 +46,8 @@ class PoFComp(RiskComp):
         super().compute_partials(inputs, partials)
 
     def _refuse_counted(self, differentiated: set[str]) -> None:
-        if self.options["smoothing"] is None and self._wiring.feeding(["pof"], differentiated):
+        is_counted = self.options["smoothing"] is None and not self._form.is_smooth
+        if is_counted and self.wiring.feeding(["pof"], differentiated):
             raise RuntimeError(
                 f"{self.msginfo}: 'pof' is a count of samples, so its gradient is zero and a "
                 "gradient driver would ignore it. For a constraint use PoFComp(limit=...); "

@@ -7,7 +7,7 @@ import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.components import terms
-from openmdao_cribdo.components.risk_comp import RiskComp, Terms
+from openmdao_cribdo.components.risk_comp import Formulas, RiskComp
 
 
 class QuantileComp(RiskComp):
@@ -17,9 +17,9 @@ class QuantileComp(RiskComp):
     derivative; ``smoothing="auto"`` averages over its neighbours.
     """
 
-    _measure = _limited = "quantile"
+    measure = limited_output = "quantile"
 
-    def _terms(self) -> Terms:
+    def formulas(self) -> Formulas:
         p = 1 - self.options["alpha"]
         return {"quantile": lambda entry: terms.measure(entry, "quantile", p)}
 

@@ -1,10 +1,10 @@
-"""What the risk components share: the samples input, outputs from terms, and the limit."""
+"""What the risk components share: the samples input, and outputs computed from terms."""
 
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -14,14 +14,19 @@ import openmdao.api as om
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components import options as risk_options
-from openmdao_cribdo.components.supply import SampleSource, Supply, Wiring, check_independent
+from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
+from openmdao_cribdo.components.forms import Form, Formula
+from openmdao_cribdo.components.limit import Limit, scale_of
+from openmdao_cribdo.components.link import Link
+from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.components.terms import Entry, Term
+from openmdao_cribdo.components.thin_tail import warn_if_thin
 from openmdao_cribdo.components.units import of_a_difference
-from openmdao_cribdo.errors import RiskWarning
+from openmdao_cribdo.measures import systems
 from openmdao_cribdo.measures.empirical import Empirical
-from openmdao_cribdo.measures.risk import PROBABILITIES, TITLES
+from openmdao_cribdo.measures.risk import PROBABILITIES
 from openmdao_cribdo.measures.smoothed import smoothed
-from openmdao_cribdo.measures.validation import as_samples, as_weights, normalised
+from openmdao_cribdo.measures.validation import as_samples
 
 CITATION = """@article{chaudhuri2022certifiable,
   author = {Chaudhuri, A. and Kramer, B. and Norton, M. and Royset, J. O. and Willcox, K.},
@@ -29,45 +34,103 @@ CITATION = """@article{chaudhuri2022certifiable,
   journal = {AIAA Journal},
   year = {2022}
 }"""
-FEWEST_IN_TAIL, ENOUGH_IN_TAIL = 10, 50
 
-Terms = dict[str, Callable[[Entry], Term]]
+Formulas = dict[str, Formula]
 
 
 class RiskComp(om.ExplicitComponent):
-    """Base of the risk components. A subclass names its measure and gives its ``_terms``."""
+    """Base of the risk components. A subclass names its measure and gives its `formulas`.
 
-    _measure: ClassVar[str]
+    The names here that are not OpenMDAO's are for the other layers of the package. After setup,
+    ``risk`` is the definition and ``limit`` the constraint that it adds, if any.
+    """
+
+    measure: ClassVar[str]
     # The output that a limit constrains, and how far inside the limit, in units of the scatter.
-    _limited: ClassVar[str]
+    limited_output: ClassVar[str]
     _back_off: ClassVar[float] = 0.0
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.cite = CITATION
-        # Set by SamplingGroup.add_risk, which knows them before any connection is made.
         self._given_shape: tuple[int, ...] | None = None
         self._given_units: str | None = None
-        # Set by certification: how far to tighten the limit, and to compute the measure itself.
-        self._margin: Array | float = 0.0
-        self._plain = False
-
-    def expect_samples(self, shape: tuple[int, ...], units: str | None) -> None:
-        self._given_shape, self._given_units = shape, units
+        self._form = Form()
 
     def initialize(self) -> None:
-        risk_options.declare(self.options, self._measure)
+        risk_options.declare(self.options, self.measure)
 
-    def _terms(self) -> Terms:
+    def formulas(self) -> Formulas:
         """Return how to compute each output."""
         raise NotImplementedError
 
+    def expect_samples(self, shape: tuple[int, ...], units: str | None) -> None:
+        """Learn the shape and units of the samples before any connection is made."""
+        self._given_shape, self._given_units = shape, units
+
+    @contextmanager
+    def in_form(self, form: Form) -> Iterator[None]:
+        """Compute the outputs and their derivatives in this form, for the length of the block."""
+        before, self._form = self._form, form
+        try:
+            yield
+        finally:
+            self._form = before
+
+    @property
+    def own_variables(self) -> list[str]:
+        """The inputs that are this component's design variables."""
+        return []
+
+    @cached_property
+    def samples_shape(self) -> tuple[int, ...]:
+        found = self.get_io_metadata("input", ["shape"], includes=["samples"])
+        return tuple(found["samples"]["shape"])
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        return Wiring(self)
+
+    @cached_property
+    def link(self) -> Link:
+        link = Link.of(self.wiring, self.options["weights"], self.samples_shape[0])
+        risk_options.check_failures(self.msginfo, self.risk, link.supply)
+        return link
+
+    def current_samples(self) -> Array:
+        """Return the samples as the last run had them."""
+        return self._rows(self.get_nonlinear_vectors()[0])
+
+    def current_entries(self) -> list[Entry]:
+        return self._entries(self.get_nonlinear_vectors()[0])
+
+    def current_terms(self, output: str, form: Form | None = None) -> list[Term]:
+        """Return an output's entries, large values bad, in a form or else in the present one."""
+        return self._terms(output, self.current_entries(), form)
+
+    def sign_of(self, output: str) -> float:
+        """Return the factor between an output and its terms."""
+        return 1.0 if output in (*PROBABILITIES, "std") else self.risk.sign
+
+    def differentiated_rows(self) -> Array:
+        """Return a mask of the samples on which the derivatives now being computed depend."""
+        entries = self.current_entries()
+        mask = np.zeros(len(entries[0].exact.values), dtype=bool)
+        for name in self.wiring.differentiated(self.formulas()):
+            gradient = self._derivatives(name, entries).get("samples")
+            if gradient is not None:
+                mask |= gradient.reshape(len(mask), -1).any(axis=1)
+        return mask
+
+    def check_gradient_driver(self) -> None:
+        """Refuse now what a gradient driver could not follow."""
+
     def setup(self) -> None:
-        for cached in ("_wiring", "_link", "_levels"):
+        for cached in ("wiring", "link", "samples_shape", "_levels"):
             self.__dict__.pop(cached, None)
-        self._risk = risk = risk_options.definition(self, self._measure, self._given_units)
+        self.risk = risk = risk_options.definition(self, self.measure, self._given_units)
         self._scale: Array | float = 1.0
-        self._tail_checked = False
+        self._tail_checked, self._filled = False, dict[tuple[str, str], int]()
         shape = self._given_shape or self.options["shape"]
         sizing: dict[str, Any] = {"shape_by_conn": True} if shape is None else {"shape": shape}
         self.add_input("samples", units=risk.units, desc="Samples along axis 0", **sizing)
@@ -75,36 +138,36 @@ class RiskComp(om.ExplicitComponent):
             sizing = {"compute_shape": lambda shapes: risk.entry_shape(shapes["samples"]) or (1,)}
         else:
             sizing = {"shape": risk.entry_shape(shape) or (1,)}
-        for name in self._terms():
+        for name in self.formulas():
             units = None if name in PROBABILITIES else risk.units
             units = of_a_difference(units) if name == "std" else units
-            tags = [risk.tag()] if name == self._measure else []
+            tags = [risk.tag()] if name == self.measure else []
             self.add_output(name, units=units, tags=tags, **sizing)
+        self.limit = None
         if risk.limit is not None:
-            level = _openmdao.scalar_if_single(risk.level)
-            self.add_constraint(self._limited, adder=-level, **{risk.tail: level})
+            self.limit = Limit(self, risk, self.limited_output, self._back_off)
 
     def setup_partials(self) -> None:
-        count, size = self._shape[0], math.prod(self._shape)
+        count, size = self.samples_shape[0], math.prod(self.samples_shape)
         entries = len(self._levels)
         self._pattern: dict[str, Array] = {}
         if entries > 1:
             self._pattern = {"rows": np.tile(np.arange(entries), count), "cols": np.arange(size)}
         self._declare_partials()
-        if self._link[2].mass is None:
-            self._check_tail(self._link[2].population or count, [])
+        if self.link.supply.mass is None:
+            self._check_tail(self.link.supply.population or count, [])
 
     def _declare_partials(self) -> None:
-        self.declare_partials(list(self._terms()), "samples", **self._pattern)
+        self.declare_partials(list(self.formulas()), "samples", **self._pattern)
 
     def get_responses(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Return the component's constraints. Each run asks for them, so they are checked here."""
-        if risk_options.definition(self, self._measure, self._given_units) != self._risk:
+        if risk_options.definition(self, self.measure, self._given_units) != self.risk:
             raise RuntimeError(f"{self.msginfo}: an option has changed. Call setup() again.")
         _ = self._levels  # A level of the wrong shape gets our message before OpenMDAO's.
         responses = super().get_responses(*args, **kwargs)
         for meta in responses.values():
-            if self._wiring.declared_above("get_responses", meta["source"]):
+            if self.wiring.declared_above("get_responses", meta["source"]):
                 raise ValueError(
                     f"{self.msginfo}: this component constrains {meta['name']!r} itself, and the "
                     "model also makes it a constraint or an objective. Keep one of the two, or "
@@ -112,92 +175,72 @@ class RiskComp(om.ExplicitComponent):
                 )
         return responses
 
+    def load_case(self, case: Any) -> None:
+        """Load what has the same size. The case may have had another number of samples."""
+        load_what_fits(self, case, *(own_variables_of(self, io) for io in ("input", "output")))
+
     def compute(self, inputs: Any, outputs: Any) -> None:
+        if not self._form.is_live:
+            return
         self._prepare(inputs)
         entries = self._entries(inputs)
-        for name, term in self._terms().items():
-            values = self._sign_of(name) * np.array([term(entry).value for entry in entries])
+        for name in self.formulas():
+            values = self.sign_of(name) * np.array([t.value for t in self._terms(name, entries)])
             outputs[name] = values.reshape(outputs[name].shape)
         if self.under_complex_step:
             self._carry_imaginary_parts(inputs, outputs, entries)
-        elif not self.under_approx and not self._plain:
-            self._check_tail(entries[0].exact.population, entries, outputs[self._measure])
+        elif not self.under_approx and self._form.is_as_defined:
+            self._check_tail(entries[0].exact.population, entries, outputs[self.measure])
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         entries = self._entries(inputs)
-        for name in self._wiring.differentiated(self._terms()):
-            for wrt, values in self._derivatives(name, inputs, entries).items():
-                partials[name, wrt] = values.reshape(partials[name, wrt].shape)
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        found = self.get_io_metadata("input", ["shape"], includes=["samples"])
-        return tuple(found["samples"]["shape"])
+        for name in self.wiring.differentiated(self.formulas()):
+            for wrt, values in self._derivatives(name, entries).items():
+                # The samples may be fewer than the rows, of which most then stay zero.
+                flat = partials[name, wrt].reshape(-1)
+                flat[: values.size] = values.ravel()
+                flat[values.size : self._filled.get((name, wrt), 0)] = 0.0
+                self._filled[name, wrt] = values.size
 
     @cached_property
     def _levels(self) -> Array:
-        option = "threshold" if self._risk.is_probability else "limit"
-        return self._risk.levels(self._shape, f"{self.msginfo}: {option}")
+        return self.risk.checked_levels(self.samples_shape, self.msginfo)
 
-    @cached_property
-    def _wiring(self) -> Wiring:
-        return Wiring(self)
-
-    @cached_property
-    def _link(self) -> tuple[list[SampleSource], str | None, Supply]:
-        """The sample sources upstream, the output if it arrives untouched, and its supply."""
-        sources, output = self._wiring.sources_of(f"{self.pathname}.samples")
-        supply = Supply() if output is None else sources[0].supply_of(output)
-        check_independent(self.msginfo, sources)
-        weights = self.options["weights"]
-        if weights is not None:
-            mass = normalised(as_weights(f"{self.msginfo}: weights", weights, self._shape[0]))
-            if supply.mass is not None and not np.allclose(mass, supply.mass, rtol=1e-12, atol=0):
-                raise ValueError(
-                    f"{self.msginfo}: its samples come with other weights than its own. "
-                    "Leave the weights option out."
-                )
-            supply = Supply(mass, None, supply.may_fail, supply.failure_value)
-        elif output is None and any(s.supply_of("").mass is not None for s in sources):
-            raise ValueError(
-                f"{self.msginfo}: its samples are computed from weighted samples, and it has no "
-                "weights. Give it weights=samples.weights."
-            )
-        risk_options.check_failures(self.msginfo, self._risk, supply)
-        return sources, output, supply
-
-    def _sign_of(self, output: str) -> float:
-        return 1.0 if output in (*PROBABILITIES, "std") else self._risk.sign
-
-    def _exact(self, inputs: Any) -> list[Empirical]:
-        samples, supply = inputs["samples"].real, self._link[2]
-        if not supply.may_fail:
-            needs_magnitude = self._measure not in ("pof", "quantile")
-            as_samples(f"{self.msginfo}: 'samples'", samples, finite=needs_magnitude)
-        return [Empirical(g, supply.mass, supply.population) for g in self._risk.columns(samples)]
+    def _rows(self, inputs: Any) -> Array:
+        return inputs["samples"].real[: self.link.supply.rows]
 
     def _entries(self, inputs: Any) -> list[Entry]:
-        width = (
-            None if self._plain or "smoothing" not in self.options else self.options["smoothing"]
-        )
-        p = self._risk.tail_probability
-        return [
-            Entry(exact, smoothed(exact, width, 0.1 if p is None else p), level)
-            for exact, level in zip(self._exact(inputs), self._levels, strict=True)
-        ]
+        samples, supply, risk = self._rows(inputs), self.link.supply, self.risk
+        if not supply.may_fail:
+            needs_magnitude = self.measure not in ("pof", "quantile")
+            as_samples(f"{self.msginfo}: 'samples'", samples, finite=needs_magnitude)
+        members = risk.members(samples)
+        width = None if self.measure == "mean" else self.options["smoothing"]
+        p = 0.1 if risk.tail_probability is None else risk.tail_probability
+        entries = []
+        for index, values in enumerate(risk.combined(members)):
+            exact = Empirical(values, supply.mass, supply.population)
+            own = members if risk.system else members[index : index + 1]
+            entries.append(Entry(exact, smoothed(exact, width, p), self._levels[index], index, own))
+        return entries
 
-    def _derivatives(self, name: str, inputs: Any, entries: list[Entry]) -> dict[str, Array]:
+    def _terms(self, output: str, entries: list[Entry], form: Form | None = None) -> list[Term]:
+        formula = self.formulas()[output]
+        return [(form or self._form).term(output, entry, formula) for entry in entries]
+
+    def _derivatives(self, name: str, entries: list[Entry]) -> dict[str, Array]:
         """Return an output's derivatives by each input, with one entry along the last axis."""
-        terms = [self._terms()[name](entry) for entry in entries]
-        sign = self._sign_of(name) * self._risk.sign
+        terms, sign = self._terms(name, entries), self.sign_of(name) * self.risk.sign
+        blocks = []
+        for term, entry in zip(terms, entries, strict=True):
+            if term.by_samples is not None:
+                slopes = np.atleast_2d(term.by_samples())
+                if len(slopes) < len(entry.members) and self.risk.system:
+                    slopes = slopes * systems.deciding(entry.members, self.risk.system)
+                blocks.append(slopes)
         found = {}
-        gradients = [term.by_samples() for term in terms if term.by_samples is not None]
-        if gradients:
-            gradient = gradients[0][:, None] if len(terms) == 1 else np.column_stack(gradients)
-            samples = inputs["samples"].real.reshape(len(gradient), -1)
-            if samples.shape != gradient.shape:  # A series system: only the worst entry counts.
-                worst = (self._risk.sign * samples).argmax(axis=1)
-                gradient = gradient * (worst[:, None] == np.arange(samples.shape[1]))
+        if blocks:
+            gradient = (blocks[0] if len(blocks) == 1 else np.vstack(blocks)).T
             found["samples"] = gradient if sign > 0 else -gradient
         return {**found, **self._other_derivatives(terms, sign)}
 
@@ -206,58 +249,30 @@ class RiskComp(om.ExplicitComponent):
 
     def _carry_imaginary_parts(self, inputs: Any, outputs: Any, entries: list[Entry]) -> None:
         """Ranking has no complex form, so a complex step passes through the local linear map."""
-        for name in self._terms():
-            for wrt, values in self._derivatives(name, inputs, entries).items():
-                steps = (values.ravel() * inputs[wrt].imag.ravel()).reshape(-1, len(entries))
-                outputs[name] += 1j * steps.sum(axis=0).reshape(outputs[name].shape)
-
-    def differentiated_rows(self) -> Array:
-        """Return a mask of the samples on which the derivatives now being computed depend."""
-        inputs = self.get_nonlinear_vectors()[0]
-        entries, mask = self._entries(inputs), np.zeros(self._shape[0], dtype=bool)
-        for name in self._wiring.differentiated(self._terms()):
-            gradient = self._derivatives(name, inputs, entries).get("samples")
-            if gradient is not None:
-                mask |= gradient.reshape(len(mask), -1).any(axis=1)
-        return mask
-
-    def _starts_a_run(self) -> bool:
-        step = _openmdao.driver_step(self)
-        return step is not None and step.iteration == 0 and not self.under_approx
+        for name in self.formulas():
+            for wrt, values in self._derivatives(name, entries).items():
+                steps = values.ravel() * inputs[wrt].imag.ravel()[: values.size]
+                total = steps.reshape(-1, len(entries)).sum(axis=0)
+                outputs[name] += 1j * total.reshape(outputs[name].shape)
 
     def _prepare(self, inputs: Any) -> None:
         """At a driver's first evaluation, scale the limit by the scatter of the samples."""
-        if not self._starts_a_run():
-            return
-        self._measure_scale(inputs)
-        self._pose_limit()
-
-    def _pose_limit(self) -> None:
-        if self._risk.limit is not None:
-            meta = self._own_constraint(self._limited)
-            bound = self._risk.sign * (self._levels - self._margin - self._back_off * self._scale)
-            meta[self._risk.tail] = _openmdao.scalar_if_single(bound)
-            _openmdao.rescale(meta, -bound, 1 / self._scale)
+        step = _openmdao.driver_step(self)
+        if self.limit is not None and step is None:
+            self.limit.check_not_dropped()
+        if step is not None and step.iteration == 0 and not self.under_approx:
+            self._measure_scale(inputs)
+            if self.limit is not None:
+                self.limit.pose(step.driver, self._levels, self._scale)
 
     def _measure_scale(self, inputs: Any) -> None:
-        scales = []
-        for exact, level in zip(self._exact(inputs), self._levels, strict=True):
-            values = exact.values[:65536]
-            values = values[np.isfinite(values)]
-            size = float(np.abs(values).max(initial=0.0))
-            scatter = float(values.std()) if size else 0.0
-            # An entry with no scatter, or only rounding noise, is scaled by its distance to go.
-            distance = float(np.nan_to_num(abs(level - values[0]))) if len(values) else 0.0
-            scales.append(max(scatter, 1e-2 * distance, 1e-9 * size) or 1.0)
-        self._scale = np.array(scales)
-
-    def _own_constraint(self, name: str) -> dict[str, Any]:
-        return super().get_responses(get_sizes=False, use_prom_ivc=True)[name]
+        given = self._form.scale
+        self._scale = np.array([*map(scale_of, self._entries(inputs))]) if given is None else given
 
     def _check_tail(self, count: int, entries: list[Entry], found: Any = None) -> None:
         """Warn, once, when a risk rests on a handful of samples."""
-        p = self._risk.tail_probability
-        if self._tail_checked or p == 0 or self._measure == "mean":
+        p = self.risk.tail_probability
+        if self._tail_checked or p == 0 or self.measure == "mean":
             return
         if p is None:  # A probability with no limit: the tail is what was found.
             if found is None or _openmdao.driver_step(self) or not np.any(found > 0):
@@ -267,12 +282,4 @@ class RiskComp(om.ExplicitComponent):
         if entries and entries[0].exact.mass is not None:
             in_tail = min(int(np.count_nonzero(e.exact.d_superquantile(p))) for e in entries)
         self._tail_checked = True
-        if in_tail < FEWEST_IN_TAIL - 1e-6:
-            warnings.warn(
-                f"{self.msginfo}: its {TITLES[self._measure]} rests on only {in_tail:.3g} of "
-                f"{count:,} samples. At least {round(FEWEST_IN_TAIL / p):,} samples are needed "
-                f"for a rough value and {round(ENOUGH_IN_TAIL / p):,} for a fair one; or use "
-                "cr.optimize(prob, importance_sampling=True).",
-                RiskWarning,
-                stacklevel=2,
-            )
+        warn_if_thin(self.msginfo, self.measure, p, in_tail, count)

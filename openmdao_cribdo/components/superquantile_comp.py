@@ -2,7 +2,7 @@
 
 from openmdao_cribdo.components import terms
 from openmdao_cribdo.components.auxiliary_comp import AuxiliaryComp
-from openmdao_cribdo.components.risk_comp import Terms
+from openmdao_cribdo.components.risk_comp import Formulas
 
 
 class SuperquantileComp(AuxiliaryComp):
@@ -13,10 +13,10 @@ class SuperquantileComp(AuxiliaryComp):
     equal to it where the optimizer has made it least over the input ``gamma``.
     """
 
-    _measure = _limited = "superquantile"
+    measure = limited_output = "superquantile"
     _auxiliary = "gamma"
 
-    def _terms(self) -> Terms:
+    def formulas(self) -> Formulas:
         p = 1 - self.options["alpha"]
         return {"superquantile": lambda entry: terms.superquantile(entry, p)}
 

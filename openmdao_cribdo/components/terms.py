@@ -15,18 +15,27 @@ from openmdao_cribdo.measures.smoothed import Smoothed
 
 @dataclass(frozen=True)
 class Entry:
-    """The samples of one risk, and the component's other inputs that belong to it."""
+    """The samples of one risk, and the component's other inputs that belong to it.
+
+    ``index`` is its place among the component's risks. ``members`` has a row for each entry of the
+    output that it is made of: several for a system, and otherwise one.
+    """
 
     exact: Empirical
     distribution: Empirical | Smoothed
     level: float
+    index: int
+    members: Array
     auxiliary: float | None = None
     slack: Array | None = None
 
 
 @dataclass(frozen=True)
 class Term:
-    """A value and its derivatives. The one by the samples is long, so it is made on demand."""
+    """A value and its derivatives. The one by the samples is long, so it is made on demand.
+
+    It has a number for each sample, or a row of them for each member of a system.
+    """
 
     value: float
     by_samples: Callable[[], Array] | None = None

@@ -83,10 +83,13 @@ def superquantile(g: Empirical, p: float, error: float) -> Interval:
     if p == 0 or not np.isfinite(estimate):
         return Interval(estimate, quantile(g, p, error).lower, np.inf)
     lower = level + _excess_bounds(g, level, error)[0] / p
-    if np.count_nonzero(g.values > level) >= FEWEST:
-        upper = level + _excess_bounds(g, level, error)[1] / p
-    else:
-        lower, upper = min(lower, quantile(g, p, error).lower), np.inf
+    if np.count_nonzero(g.values > level) < FEWEST:
+        lower = min(lower, quantile(g, p, error).lower)
+        # A tail that is clipped lies above the next lower value, if there is one.
+        is_clipped = np.count_nonzero(g.values >= level) >= FEWEST
+        is_clipped = is_clipped and np.count_nonzero(g.values == level) > 1
+        level = float(g.values[g.values < level].max(initial=-np.inf)) if is_clipped else -np.inf
+    upper = level + _excess_bounds(g, level, error)[1] / p if level > -np.inf else np.inf
     return Interval(estimate, min(lower, estimate), max(upper, estimate))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -10,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.measures import systems
 from openmdao_cribdo.measures.validation import as_levels, orientation
 
 TAG_PREFIX = "cribdo_risk:"
-TAG_VERSION = 1
+TAG_VERSION = 2  # Adds cut sets, and a level for each entry of a system.
 PROBABILITIES = ("pof", "bpof")
 TITLES = {
     "mean": "mean",
@@ -33,7 +35,7 @@ class Risk:
     threshold: Any = None
     limit: Any = None
     tail: str = "upper"
-    system: str | None = None
+    system: str | list[list[int]] | None = None
     units: str | None = None
 
     @property
@@ -53,9 +55,19 @@ class Risk:
         return None if self.alpha is None else 1 - self.alpha
 
     @property
-    def level(self) -> Any:
+    def has_own_levels(self) -> bool:
+        """Whether it is a system whose entries each have a level. Each is then taken from it."""
+        return bool(self.system) and np.size(self.given_level) > 1
+
+    @property
+    def given_level(self) -> Any:
         """The value of the output that is not to be passed: the threshold, or else the limit."""
         return self.threshold if self.is_probability else self.limit
+
+    @property
+    def level(self) -> Any:
+        """The same for the values that the measure is taken of."""
+        return 0.0 if self.has_own_levels else self.given_level
 
     def entry_shape(self, samples_shape: tuple[int, ...]) -> tuple[int, ...]:
         """Return the shape of the array of risks; () when there is one."""
@@ -68,13 +80,30 @@ class Risk:
             return np.full(int(np.prod(shape)), np.nan)
         return self.sign * as_levels(what, self.level, shape)
 
-    def columns(self, samples: Array) -> Array:
-        """Return one row for each risk entry, with large values bad and failed samples infinite."""
+    def checked_levels(self, samples_shape: tuple[int, ...], where: str) -> Array:
+        """Return `levels`, or say how the definition does not fit samples of this shape."""
+        what = f"{where}: {'threshold' if self.is_probability else 'limit'}"
+        if self.has_own_levels:
+            as_levels(what, self.given_level, tuple(samples_shape[1:]))
+        if self.system:
+            systems.cut_sets(self.system, math.prod(samples_shape[1:]), f"{where}: system")
+        return self.levels(samples_shape, what)
+
+    def members(self, samples: Array) -> Array:
+        """Return a row for each entry of a sample, with large values bad and failures infinite."""
+        samples = samples - np.asarray(self.given_level) if self.has_own_levels else samples
         rows = samples.reshape(len(samples), -1).T
         rows = rows if self.sign > 0 else -rows
-        if self.system and len(rows) > 1:
-            rows = rows.max(axis=0, keepdims=True)
         return np.where(np.isnan(rows), np.inf, rows) if np.isnan(rows.max()) else rows
+
+    def combined(self, members: Array) -> Array:
+        """Return the rows that the measure is taken of: one for a system, else the members."""
+        is_one = self.system and len(members) > 1
+        return systems.margin(members, self.system or "")[None] if is_one else members
+
+    def columns(self, samples: Array) -> Array:
+        """Return those rows from samples of the output."""
+        return self.combined(self.members(samples))
 
     def tag(self) -> str:
         """Return the definition as an OpenMDAO variable tag, which recorders store."""

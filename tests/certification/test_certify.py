@@ -60,8 +60,8 @@ def test_zero_failures_and_the_samples_that_would_decide():
     prob = started(column(cr.PoFComp(threshold=1, limit=1e-3), 2**14), w=15, h=25)
     risk = cr.certify(prob, num_samples=1000).risks["mc.risk"]
     assert (risk.estimate, risk.verdict) == (0, "inconclusive")
-    assert risk.upper == pytest.approx(1 - 0.025 ** (1 / 1000))
-    assert 3689 <= risk.samples_needed < 5000
+    assert risk.upper == pytest.approx(1 - 0.05 ** (1 / 1000))
+    assert 2995 <= risk.samples_needed < 3300
     assert cr.certify(prob, num_samples=risk.samples_needed).verdict == "holds"
 
 
@@ -71,7 +71,7 @@ def test_the_default_count_follows_the_level_and_the_confidence_is_joint():
         return cr.certify(started(column(risks, 256), w=15, h=25)).risks["mc.r0"]
 
     assert (risk(1, 0.01).num_samples, risk(1, 0.001).num_samples) == (10_000, 100_000)
-    assert risk(4, 0.01).upper == pytest.approx(1 - (0.025 / 4) ** (1 / 10_000))
+    assert risk(4, 0.01).upper == pytest.approx(1 - (0.05 / 4) ** (1 / 10_000))
 
 
 @pytest.mark.parametrize("seed", [None, 0])
@@ -241,7 +241,7 @@ def test_a_version_1_certificate_opens_whole():
     [
         ("[1]", "no certificate"),
         (VERSION_1[:200], "damaged"),
-        (VERSION_1.replace('n": 1,', 'n": 2,'), "Upgrade"),
+        (VERSION_1.replace('n": 1,', 'n": 99,'), "Upgrade"),
     ],
 )
 def test_other_files_are_refused(text, message):

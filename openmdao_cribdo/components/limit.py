@@ -1,0 +1,84 @@
+"""The constraint that ``limit=`` adds, and its scaling for the driver.
+
+A driver fixes its scaled bounds before it first runs the model, when the scatter is still unknown.
+So the limit is shifted to a scaled bound of zero, which no later change of scale can move.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from openmdao_cribdo import _openmdao, _openmdao_lead
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.components import drivers
+from openmdao_cribdo.components.terms import Entry
+from openmdao_cribdo.measures.risk import Risk
+
+
+def scale_of(entry: Entry) -> float:
+    """Return the scatter of an entry's samples, or a stand-in that is never zero."""
+    values = entry.exact.values[:65536]
+    values = values[np.isfinite(values)]
+    size = float(np.abs(values).max(initial=0.0))
+    scatter = float(values.std()) if size else 0.0
+    # An entry with no scatter, or only rounding noise, is scaled by its distance to go.
+    distance = float(np.nan_to_num(abs(entry.level - values[0]))) if len(values) else 0.0
+    return max(scatter, 1e-2 * distance, 1e-9 * size) or 1.0
+
+
+def own_constraint(component: om.ExplicitComponent, output: str) -> dict[str, Any]:
+    """Return the live settings of a constraint that a component has added itself."""
+    return om.ExplicitComponent.get_responses(component, get_sizes=False, use_prom_ivc=True)[output]
+
+
+class Limit:
+    """Keeps one output of a component on the safe side of its risk's level."""
+
+    def __init__(
+        self, component: om.ExplicitComponent, risk: Risk, output: str, back_off: float
+    ) -> None:
+        self._component, self._risk, self._output = component, risk, output
+        self._back_off = back_off
+        self._margin: Array | float = 0.0
+        self._posed: tuple[str, Array, Array | float] | None = None
+        self._holder = _openmdao_lead.enclosing_submodel(component)
+        level = _openmdao.scalar_if_single(risk.level)
+        component.add_constraint(output, adder=-level, **{risk.tail: level})
+
+    @contextmanager
+    def tightened(self, margin: Array) -> Iterator[None]:
+        """Keep the drivers that start in this block so much further inside."""
+        self._margin = margin
+        try:
+            yield
+        finally:
+            self._margin = 0.0
+            if self._posed is not None:
+                self.pose(*self._posed)
+
+    def pose(self, driver: str, levels: Array, scale: Array | float) -> None:
+        """Set the bound and its scaling for the driver that has just begun."""
+        drivers.check_honours_limit(self._component.msginfo, driver, self._risk.tail, len(levels))
+        self._posed = (driver, levels, scale)
+        meta = own_constraint(self._component, self._output)
+        bound = self._risk.sign * (levels - self._margin - self._back_off * scale)
+        meta[self._risk.tail] = _openmdao.scalar_if_single(bound)
+        scaled_bound = bound if drivers.compares_unscaled_bounds(driver) else 0.0
+        _openmdao.rescale(meta, scaled_bound * scale - bound, 1 / scale)
+
+    def check_not_dropped(self) -> None:
+        """Refuse an optimizer above a SubmodelComp, which passes no constraints on to it."""
+        step = None if self._holder is None else _openmdao.driver_step(self._holder)
+        if step is None or step.iteration or not drivers.optimizes(step.driver):
+            return
+        assert self._holder is not None
+        inside = self._component.pathname + "."
+        if not any(s.startswith(inside) for s in _openmdao_lead.constrained_inside(self._holder)):
+            raise ValueError(
+                f"{self._component.msginfo}: its limit would be ignored, because the SubmodelComp "
+                f"{self._holder.pathname!r} passes no constraints to the driver. Move the risk "
+                f"out of the SubmodelComp, or expose {self._output!r} and constrain it outside."
+            )

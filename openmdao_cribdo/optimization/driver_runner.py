@@ -1,0 +1,210 @@
+"""Run the user's driver until it has reached what it can, and find out what that is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from openmdao_cribdo import _openmdao, _openmdao_lead
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.certification.design_space import DesignSpace
+from openmdao_cribdo.certification.feasibility import violations
+from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.components.forms import Form, WithoutAuxiliary
+from openmdao_cribdo.components.risk_comp import RiskComp
+from openmdao_cribdo.measures.risk import TITLES
+from openmdao_cribdo.optimization.best_design import BestDesign, scaled_objective
+from openmdao_cribdo.optimization.driver_forms import DriverForm, driver_forms
+from openmdao_cribdo.optimization.margins import tightened
+from openmdao_cribdo.optimization.stationarity import Finding, examine
+
+_MOST_ATTEMPTS, _MOST_ADJUSTMENTS = 4, 10
+
+
+class DriverRunner:
+    """After `solve`, ``broken`` describes each violation, and ``stall`` why it is no optimum."""
+
+    def __init__(self, problem: RiskProblem) -> None:
+        self.problem = problem
+        # For each risk by name, how far inside its limit the driver has to stay.
+        self.margins: dict[str, Array] = {}
+        self.forms: dict[str, DriverForm] = driver_forms(problem)
+        self.broken: list[str] = []
+        self.stall: str | None = "The driver has not run."
+        self.best = BestDesign(problem)
+        self._driver_runs = 0
+
+    def solve(self, stand_ins: Mapping[str, Form] | None = None, verify: bool = True) -> bool:
+        """Leave the model at the driver's result, and return whether that is feasible.
+
+        ``stand_ins`` are forms, by risk name, that replace the risks altogether. Without
+        ``verify`` the driver's word is taken for optimality, which saves a gradient.
+        """
+        problem, stand_ins = self.problem, stand_ins or {}
+        own = {name: form for name, form in self.forms.items() if name not in stand_ins}
+        with tightened(problem, self.margins), problem.in_forms(stand_ins):
+            with problem.in_forms(own), self._objective_scale_kept():
+                self.stall = self._optimize(own, {**own, **stand_ins} if verify else None)
+            self.record()
+            self.check_constraints()
+            self.stall = self._flat_risk(stand_ins) or self.stall
+        return not self.broken
+
+    def record(self) -> None:
+        """Run the model at the current design, as the driver's latest case."""
+        self._driver_runs += 1
+        _openmdao.run_as_driver_case(self.problem.prob, f"result{self._driver_runs}")
+
+    def settle(self) -> None:
+        """Record a design or samples that the driver has not had, with gamma and lam to suit."""
+        if self.problem.own_variables():
+            self.problem.evaluate()  # Outside a driver they start from the samples.
+        self.record()
+
+    def check_constraints(self) -> None:
+        self.broken = [text for _, text in violations(self.problem.prob).values()]
+
+    def _optimize(
+        self, own: Mapping[str, DriverForm], forms: Mapping[str, Form] | None
+    ) -> str | None:
+        """Start the driver again for as long as it claims an optimum that a step improves on."""
+        for attempt in range(_MOST_ATTEMPTS, 0, -1):
+            claimed = self._reach_feasible(own)
+            unclaimed = None if claimed else "The driver did not report success."
+            if violations(self.problem.prob) or forms is None:
+                return unclaimed
+            if not self.problem.prob.driver.supports["gradients"]:
+                is_flat = self.best.saw_one_objective
+                return "The objective was the same at every design." if is_flat else unclaimed
+            reached = self.problem.design(with_own=True)
+            finding = self._examine(forms)
+            if finding is Finding.FLAT:
+                return "The objective is flat here, or its derivatives are missing."
+            if finding is not Finding.IMPROVED:
+                return None if finding is Finding.OPTIMAL else unclaimed
+            if not claimed or attempt == 1:
+                self.problem.go_to(reached)
+                break
+            self._scale_objective()
+        return (
+            "The driver stalled: a small step from its result gives a better design. Check the "
+            "derivatives, scale the objective and the variables to about 1, or raise maxiter."
+        )
+
+    def _reach_feasible(self, own: Mapping[str, DriverForm]) -> bool:
+        """Return whether the driver claims the design that the model is left at as an optimum.
+
+        A driver that stops outside is started again from there, while that makes progress.
+        """
+        problem, worst = self.problem, np.inf
+        attempts, adjustments = _MOST_ATTEMPTS, _MOST_ADJUSTMENTS
+        self.best = BestDesign(problem)
+        while True:
+            claimed = self._run_driver()
+            size = max((size for size, _ in violations(problem.prob).values()), default=0.0)
+            attempts -= size > 0
+            if 0 < size <= 0.9 * worst and attempts > 0:
+                worst = size
+                continue
+            if self.best.design is not None and (
+                size or self.best.beats(scaled_objective(problem))
+            ):
+                problem.go_to(self.best.design)
+                self._evaluate()
+                claimed = False
+            if not (adjustments and self._adjust(own)):
+                return claimed
+            adjustments, worst, self.best = adjustments - 1, np.inf, BestDesign(problem)
+
+    def _adjust(self, own: Mapping[str, DriverForm]) -> bool:
+        changed = [
+            own[risk.name].adjust(risk.component.current_entries())
+            for risk in self.problem.risks
+            if risk.name in own and isinstance(risk.component, RiskComp)
+        ]
+        return any(changed)
+
+    def _run_driver(self) -> bool:
+        problem, prob = self.problem, self.problem.prob
+        start, first = problem.design(), self._driver_runs == 0
+        self._driver_runs += 1
+        with _openmdao_lead.watching_driver(prob, self.best.see):
+            claimed = prob.run_driver(None if first else f"run{self._driver_runs}").success
+        optimum = _openmdao.scipy_optimum(prob)
+        if optimum is not None and np.isfinite(optimum).all():
+            _openmdao.set_design(prob, optimum, scaled=True)
+        self._evaluate()
+        size = abs(scaled_objective(problem))
+        has_moved = any(not np.allclose(start[n], v, 1e-9, 0) for n, v in problem.design().items())
+        if (
+            first
+            and not has_moved
+            and (0 < size < 1e-2 or size > 1e4)
+            and not self._objective_risks()
+        ):
+            problem.note(
+                f"The driver did not move from its start, where the scaled objective is "
+                f"{size:.3g}. Give the objective a ref that brings it near 1.",
+                warn=True,
+            )
+        return bool(claimed)
+
+    def _evaluate(self) -> None:
+        with _openmdao.unrecorded(self.problem.prob.model):
+            _openmdao.run_as_driver_case(self.problem.prob, None)
+
+    def _examine(self, forms: Mapping[str, Form]) -> Finding:
+        problem = self.problem
+        if not DesignSpace.exists(problem):
+            return Finding.KINKED
+        names = [component.pathname for component in problem.components]
+        with problem.in_forms({name: WithoutAuxiliary(forms.get(name, Form())) for name in names}):
+            return examine(DesignSpace(problem))
+
+    def _objective_risks(self) -> list[RiskComp]:
+        """Return the probabilities that are the objective itself."""
+        sources = {m["source"] for m in _openmdao.driver_metadata(self.problem.prob)[1].values()}
+        return [
+            component
+            for component in self.problem.components
+            if component.risk.is_probability
+            and f"{component.pathname}.{component.measure}" in sources
+        ]
+
+    def _flat_risk(self, stand_ins: Mapping[str, Form]) -> str | None:
+        for component in self._objective_risks():
+            form = WithoutAuxiliary(stand_ins.get(component.pathname, Form()))
+            for term in component.current_terms(component.measure, form):
+                if term.value <= 0 or term.value >= 1:
+                    advice = (
+                        "Use importance_sampling=True, or more samples."
+                        if term.value <= 0
+                        else "Start from a safer design, or minimize a superquantile."
+                    )
+                    return (
+                        f"The objective is flat: the {TITLES[component.measure]} of "
+                        f"{component.pathname!r} is {term.value:g} on its samples. {advice}"
+                    )
+        return None
+
+    def _scale_objective(self) -> None:
+        """A driver's tolerance is absolute, so it stops early where the objective changes little.
+
+        It also fails on a huge one.
+        """
+        size = abs(scaled_objective(self.problem))
+        factor = 1 / size if 0 < size < 0.1 or size > 1e3 else 10.0
+        (meta,) = _openmdao.driver_metadata(self.problem.prob)[1].values()
+        meta.update({key: (meta[key] or 1.0) * factor for key in ("scaler", "total_scaler")})
+
+    @contextmanager
+    def _objective_scale_kept(self) -> Iterator[None]:
+        metas = _openmdao.driver_metadata(self.problem.prob)[1].values()
+        saved = [(meta, {key: meta[key] for key in ("scaler", "total_scaler")}) for meta in metas]
+        try:
+            yield
+        finally:
+            for meta, scaling in saved:
+                meta.update(scaling)

@@ -1,0 +1,72 @@
+"""How far inside its limits a design must be for the next look to show that they hold."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+from scipy import special
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.certification.evidence import BOOTSTRAP
+from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.certification.tracked_risk import TrackedRisk, constrained_entries
+from openmdao_cribdo.certification.verdicts import Judgement
+from openmdao_cribdo.components.risk_comp import RiskComp
+
+# Standard deviations of room for the noise of both looks; the next then passes nine times in ten.
+_ROOM = 1.3
+
+
+def constrained_output(risk: TrackedRisk) -> str:
+    """Return the component's output that a margin applies to."""
+    is_own = isinstance(risk.component, RiskComp) and not risk.constraints
+    return risk.component.limited_output if is_own else risk.risk.measure
+
+
+def margin_for(risk: TrackedRisk, judgement: Judgement, next_error: float, growth: float) -> Array:
+    """Return the margin on each entry, for a next look with ``growth`` times the samples.
+
+    The output's value on the problem's own samples is corrected by what the fresh ones showed.
+    """
+    evidence, definition, output = judgement.evidence, risk.risk, constrained_output(risk)
+    assert evidence is not None
+    errors = np.minimum([judgement.error, next_error], 0.25)
+    estimate, lower, upper = evidence.intervals(output, 2 * errors[0])
+    z_last, z_next = -special.ndtri(errors)
+    shrink = 1.0 if evidence.method == BOOTSTRAP else 1 / math.sqrt(growth)
+    spread = (z_next * shrink + _ROOM * math.hypot(1, shrink)) / z_last
+
+    if output in ("pof", "bpof"):  # Probabilities are corrected by factors.
+        fresh = np.maximum(estimate, upper / 4)
+        allowed = risk.value(output) * risk.high / fresh * (fresh / upper) ** spread
+        usable = np.isfinite(risk.high) & (upper > risk.high)
+        allowed = np.clip(allowed, risk.high / 10, risk.high)
+        return np.subtract(risk.high, allowed, out=np.zeros(len(upper)), where=usable)
+
+    offset = estimate - definition.sign * risk.value(output)
+    has_limit = risk.high if definition.sign > 0 else risk.low
+    bad_side = offset + spread * (upper - estimate)
+    good_side = spread * (estimate - lower) - offset  # A mean may be limited from its other side.
+    margin = np.where(np.isfinite(has_limit) | definition.is_probability, bad_side, good_side)
+    return np.where(np.isfinite(margin) & risk.limited, np.maximum(margin, 0.0), 0.0)
+
+
+@contextmanager
+def tightened(problem: RiskProblem, margins: Mapping[str, Array]) -> Iterator[None]:
+    """Move each risk's limits inward by its margin, for the drivers that start in this block."""
+    with ExitStack() as stack:
+        for risk in problem.risks:
+            margin, component = margins.get(risk.name), risk.component
+            if margin is None:
+                continue
+            if isinstance(component, RiskComp) and component.limit and not risk.constraints:
+                stack.enter_context(component.limit.tightened(margin))
+            for meta in risk.constraints:
+                step = margin[constrained_entries(meta, len(margin))] * (meta["unit_scaler"] or 1)
+                inward = {"upper": -1} if risk.risk.is_probability else {"upper": -1, "lower": 1}
+                for side, direction in inward.items():
+                    if meta[side] is not None:
+                        stack.callback(meta.update, {side: meta[side]})
+                        meta[side] = meta[side] + direction * step
+        yield
