@@ -104,12 +104,6 @@ def approximates(system: System) -> bool:
     return bool(system._owns_approx_jac)
 
 
-def difference_step(group: om.Group) -> float:
-    """Return the finite-difference step of a group that approximates its totals."""
-    step = group._owns_approx_jac_meta.get("step")
-    return step if step and "fd" in group._approx_schemes else 1e-6
-
-
 def declared_partials(component: Component) -> list[dict[str, Any]]:
     """Return the metadata of a component's partials with respect to its inputs."""
     return [
@@ -164,6 +158,12 @@ def scipy_optimum(prob: om.Problem) -> Array | None:
     """Return the scaled point that SciPy's optimizer answered with, if the driver is SciPy's."""
     result = getattr(prob.driver, "_scipy_optimize_result", None)
     return None if result is None else np.asarray(result.x)
+
+
+def scipy_message(prob: om.Problem) -> str | None:
+    """Return the words with which SciPy's optimizer ended, if the driver is SciPy's."""
+    result = getattr(prob.driver, "_scipy_optimize_result", None)
+    return None if result is None else str(result.message)
 
 
 def run_as_driver_case(prob: om.Problem, prefix: str | None) -> None:

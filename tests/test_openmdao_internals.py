@@ -107,11 +107,10 @@ def test_forget_optimization(prob):
     assert not prob.model.get_design_vars() and not prob.model.get_responses()
 
 
-def test_approximates_and_difference_step(prob):
+def test_approximates(prob):
     assert not _openmdao.approximates(prob.model)
     prob.model.approx_totals(step=1e-3)
     assert _openmdao.approximates(prob.model)
-    assert _openmdao.difference_step(prob.model) == 1e-3
 
 
 def test_declared_partials(prob):
@@ -152,6 +151,7 @@ def test_setup_state(prob):
 def test_set_design_and_scipy_optimum(prob):
     assert _openmdao.scipy_optimum(prob) is None
     prob.run_driver()
+    assert "successfully" in _openmdao.scipy_message(prob)
     assert _openmdao.scipy_optimum(prob) == pytest.approx([0])
     for scaled, right in ((True, 2), (False, 0.5)):
         _openmdao.set_design(prob, np.array([0.5]), scaled)

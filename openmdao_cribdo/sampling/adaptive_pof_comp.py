@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,19 @@ from openmdao_cribdo.errors import RiskWarning, check_count, check_probability
 from openmdao_cribdo.measures.risk import Risk
 from openmdao_cribdo.measures.validation import as_levels
 from openmdao_cribdo.sampling.evaluator import Evaluator, declare_model_options
-from openmdao_cribdo.sampling.exposed import add_exposed_inputs, read_design
+from openmdao_cribdo.sampling.exposed import (
+    add_exposed_inputs,
+    design_key,
+    given_shapes,
+    read_design,
+    read_discrete,
+)
 from openmdao_cribdo.sampling.handover import handed_over
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.uncertainty.uncertainty import Uncertainty, dimension, from_normal
 
 _SMALLEST_BATCH, _LARGEST_BATCH = 2**7, 2**15
+_TYPICAL_SAMPLES = 64  # To check the model with. Few of them are run, if any.
 
 
 class AdaptivePoFComp(om.ExplicitComponent):
@@ -49,13 +57,12 @@ class AdaptivePoFComp(om.ExplicitComponent):
         options = self.options
         check_probability(f"{self.msginfo}: rel_error", options["rel_error"], closed=False)
         kept = handed_over(self)
-        self._evaluator = (
-            kept.evaluator if kept else Evaluator(self, options["uncertainty"].sample(1))
-        )
-        units = self._evaluator.plan.output("output", options["output"]).units
+        typical = options["uncertainty"].sample(_TYPICAL_SAMPLES)
+        self._evaluator = kept.evaluator if kept else Evaluator.of(self, typical)
+        units = self._evaluator.roles.output("output", options["output"]).units
         threshold = float(as_levels(f"{self.msginfo}: threshold", options["threshold"], ())[0])
         self.risk = Risk("pof", None, threshold, None, options["tail"], "series", units)
-        self._names = [options["output"]]
+        self._names = self._evaluator.limited = [options["output"]]
         self.sampled_model = SampledModel(
             self.pathname,
             self._evaluator,
@@ -65,12 +72,15 @@ class AdaptivePoFComp(om.ExplicitComponent):
             None,
             self._design,
         )
-        self._last: tuple[dict[str, Array], tuple[int, int]] | None = None
-        add_exposed_inputs(self, self._evaluator.plan)
+        self._last: tuple[Hashable, tuple[int, int]] | None = None
+        add_exposed_inputs(self, self._evaluator.roles, self._evaluator.unsized.inputs)
         self.add_output("pof", tags=[self.risk.tag()])
         self.add_output("num_samples", desc="The samples that this estimate took")
         self.add_output("rel_error", desc="Its coefficient of variation; infinite with no failure")
-        if self._evaluator.plan.exposed:
+
+    def setup_partials(self) -> None:
+        self._evaluator.resize(given_shapes(self, self._evaluator.unsized.inputs))
+        if self._evaluator.roles.exposed:
             self.declare_partials("pof", "*")
 
     def cleanup(self) -> None:
@@ -78,12 +88,18 @@ class AdaptivePoFComp(om.ExplicitComponent):
         super().cleanup()
         self._evaluator.close()
 
-    def compute(self, inputs: Any, outputs: Any) -> None:
+    def compute(self, inputs: Any, outputs: Any, *discrete: Any) -> None:
+        if discrete:
+            self._evaluator.use_discrete(read_discrete(self._evaluator.roles, discrete[0]))
+        if self._evaluator.is_paused:
+            return
         if self.under_approx:
             self.compute_partials(inputs, None)
-        design = read_design(self._evaluator.plan, inputs)
-        if not (self._last and all(np.array_equal(design[n], self._last[0][n]) for n in design)):
-            self._last = (design, self._count_failures(design))
+        design = read_design(self._evaluator.roles, inputs)
+        key = (design_key(design), self._evaluator.discrete_key)
+        if self._last is None or self._last[0] != key:
+            self._evaluator.warn(design)
+            self._last = (key, self._count_failures(design))
         failures, count = self._last[1]
         outputs["pof"], outputs["num_samples"] = failures / count, count
         outputs["rel_error"] = error = _relative_error(failures, count)
@@ -95,7 +111,7 @@ class AdaptivePoFComp(om.ExplicitComponent):
                 stacklevel=2,
             )
 
-    def compute_partials(self, inputs: Any, partials: Any) -> None:
+    def compute_partials(self, inputs: Any, partials: Any, *discrete: Any) -> None:
         raise RuntimeError(
             f"{self.msginfo}: 'pof' is a count of samples and has no gradient. Use a gradient-free "
             "driver like COBYLA, or a SamplingGroup with PoFComp(limit=...)."
@@ -116,7 +132,7 @@ class AdaptivePoFComp(om.ExplicitComponent):
         return failures, count
 
     def _design(self) -> dict[str, Array]:
-        return read_design(self._evaluator.plan, self.get_nonlinear_vectors()[0])
+        return read_design(self._evaluator.roles, self.get_nonlinear_vectors()[0])
 
 
 def _relative_error(failures: int, count: int) -> float:

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from openmdao_cribdo.errors import check_count
 from openmdao_cribdo.sampling.engines import ExecutorEngine, MPIEngine, PoolEngine
+from openmdao_cribdo.sampling.interface import Interface
 from openmdao_cribdo.sampling.runner import Job, Result, Runner
 
 PROGRESS_DELAY = 2.0
@@ -66,7 +67,7 @@ def is_parallel(system: System) -> bool:
 class Dispatcher:
     """Makes every run of one model."""
 
-    def __init__(self, system: System, runner: Runner, label: str) -> None:
+    def __init__(self, system: System, runner: Runner, label: str, interface: Interface) -> None:
         self._runner, self._label = runner, label
         comm, workers = _split_over(system), int(system.options["workers"] or 1)
         self._quiet = comm is not None and comm.rank > 0

@@ -1,21 +1,30 @@
-"""The one way in to a wrapped model: it picks the engine, counts runs and reports failures."""
+"""The one way in to a wrapped model: it counts runs, and reports failures and doubts."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from openmdao.core.system import System
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.errors import check_choice
+from openmdao_cribdo.errors import RiskWarning, check_choice
+from openmdao_cribdo.sampling import failures, low_fidelity
+from openmdao_cribdo.sampling.cautions import Caution, DroppedEqualities, unreached
 from openmdao_cribdo.sampling.dispatch import Dispatcher, declare_dispatch_options, is_parallel
-from openmdao_cribdo.sampling.inner_problem import ModelSpec
 from openmdao_cribdo.sampling.interface import Interface
-from openmdao_cribdo.sampling.plan import Plan
-from openmdao_cribdo.sampling.runner import Job, Result, Runner
+from openmdao_cribdo.sampling.job import Job, Result, value_key
+from openmdao_cribdo.sampling.model_spec import ModelSpec, Shape, remove_folders
+from openmdao_cribdo.sampling.roles import VariableRoles
+from openmdao_cribdo.sampling.runner import Runner
+from openmdao_cribdo.sampling.sizing import Unsized, sized_interface, with_shapes
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
+from openmdao_cribdo.uncertainty.uncertainty import means
 
 _BATCH, _PARALLEL_BATCH, _DENSE_BATCH = 2**14, 2**10, 64
 
@@ -26,8 +35,9 @@ def declare_model_options(options: om.OptionsDictionary) -> None:
     def declare(name: str, default: Any, desc: str, **more: Any) -> None:
         options.declare(name, default, desc=desc, **more)
 
-    options.declare("model", check_valid=_factory, recordable=False, desc="Makes a new model")
+    options.declare("model", check_valid=check_factory, recordable=False, desc="Makes a new model")
     declare("vec_size_option", None, "The keyword for the model's number of points", types=str)
+    declare("run_driver", False, "Whether each sample runs the model's own driver", types=bool)
     declare("inputs", None, "Inputs to expose; by default all free ones", types=(list, tuple))
     declare(
         "perturb", {}, "'add' or 'multiply' for inputs that scatter about the design", types=dict
@@ -36,11 +46,17 @@ def declare_model_options(options: om.OptionsDictionary) -> None:
     declare_dispatch_options(options)
 
 
-def _factory(name: str, value: Any) -> None:
-    if not callable(value):
+def check_factory(name: str, value: Any) -> None:
+    """Refuse a model where a function that makes one is needed."""
+    if isinstance(value, om.Problem):
+        raise TypeError(
+            f"{name} must be a function that builds a new Problem and returns it; got the Problem "
+            "itself. Put the lines that build it in a function, and pass that."
+        )
+    if not callable(value) and (value is not None or name == "model"):
         raise TypeError(
             f"{name} must be a class or function that makes a new model, such as "
-            f"model={type(value).__name__} or a lambda; got an instance of {type(value).__name__}."
+            f"{name}={type(value).__name__} or a lambda; got an instance of {type(value).__name__}."
         )
 
 
@@ -51,32 +67,102 @@ def _on_failure(name: str, value: Any) -> None:
 class Evaluator:
     """Runs the model of a SamplingGroup or an AdaptivePoFComp at any design and samples."""
 
-    def __init__(self, system: Any, samples: SampleSet) -> None:
-        options, self.where = system.options, system.msginfo
-        folder = str(system.get_outputs_dir().parent)
-        self.spec = ModelSpec(options["model"], options["vec_size_option"], folder)
-        interface = Interface(self.spec)
-        self.vectorised = self.spec.vec_size_option is not None
-        self.plan = Plan(
-            self.where, interface, samples, options["inputs"], options["perturb"], self.vectorised
-        )
-        self.keep_going = options["on_failure"] == "fail"
+    def __init__(self, system: System, samples: SampleSet, label: str) -> None:
+        self._system, self.samples = system, samples
+        self.where, self.label = system.msginfo, label
+        self.keep_going = system.options["on_failure"] == "fail"
         self.runs = self.linearizations = 0
         self.nominal_runs: dict = {}  # ModelComp's memory of the nominal point, by design.
         # Decided at the first setup, so that other samples leave the recorded variables the same.
         self.as_subsystem: bool | None = None
         # Set by certification: told of runs before they are made, and may refuse them.
         self.before_runs: Callable[[int], None] | None = None
-        self._label = system.pathname or "model"
-        batch = _PARALLEL_BATCH if is_parallel(system) else _BATCH
-        batch = _DENSE_BATCH if interface.has_dense_partials else batch
-        self.runner = Runner(self.spec, batch)
+        self.is_paused = False
+        self.limited: list[str] = []  # The outputs whose risks have limits.
+        self.unsized = Unsized()
+        self.coarse: Evaluator | None = None
+        self.discrete: dict[str, Any] = {}  # Those that differ from the model's own values.
+        self.discrete_key: Hashable = ()
+        self._dispatcher: Dispatcher | None = None
+        self._warned = False
+
+    @classmethod
+    def of(cls, system: System, samples: SampleSet) -> Evaluator:
+        """Set up the model of a system, and check the system's options against it."""
+        self = cls(system, samples, system.pathname or "model")
+        spec = ModelSpec.of(system)
+        weakref.finalize(self, remove_folders, spec.folder)
+        spec, interface, self.unsized = sized_interface(spec, samples, system.options["perturb"])
+        self._use(spec, interface, system.options["inputs"])
+        self._dispatcher = Dispatcher(system, self.runner, self.label, interface)
+        for name in set(self.unsized.inputs) - self.roles.exposed.keys():
+            raise ValueError(
+                f"{self.where}: the model's input {name!r} has shape_by_conn, and nothing sizes "
+                "it. List it in inputs, or return a Problem on which set_val has sized it."
+            )
+        return self
+
+    def _use(self, spec: ModelSpec, interface: Interface, inputs: Iterable[str] | None) -> None:
+        samples, perturb = self.samples, self._system.options["perturb"]
+        self.spec, self.vectorised = spec, spec.vec_size_option is not None
+        self.roles = VariableRoles(self.where, interface, samples, inputs, perturb, self.vectorised)
+        self._defaults = {name: value_key(value) for name, value in self.roles.discrete.items()}
+        self._nominal = self.roles.point(_centre(samples), samples.units)
+        self._equalities = DroppedEqualities(self.roles, self.roles.columns(samples, samples.units))
+        batch = _PARALLEL_BATCH if is_parallel(self._system) else _BATCH
+        self.runner = Runner(spec, _DENSE_BATCH if interface.has_dense_partials else batch)
         self.runner.adopt(interface.probe)
-        self.dispatcher = Dispatcher(system, self.runner, self._label)
+
+    @property
+    def plan(self) -> VariableRoles:
+        return self.roles
+
+    def resize(self, shapes: dict[str, Shape]) -> None:
+        """Take the shapes that the outer problem has given to the unsized inputs."""
+        if self.unsized.inputs:
+            spec = with_shapes(self.spec, shapes, self.samples.keys())
+            self._use(spec, Interface(spec), self._system.options["inputs"])
+            self._dispatcher = Dispatcher(
+                self._system, self.runner, self.label, self.roles.interface
+            )
+            self.unsized = Unsized()
+            if self.coarse is not None:
+                self.add_coarse(self.coarse.spec.factory, self.coarse.limited)
+
+    def add_coarse(self, factory: Callable[..., Any], outputs: list[str]) -> None:
+        """Set up a cheaper model with the same variables. It runs in this process."""
+        spec, interface = low_fidelity.coarse_model(self.spec, factory)
+        low_fidelity.check_same_variables(self.roles, interface, outputs)
+        self.coarse = coarse = Evaluator(self._system, self.samples, f"{self.label} (low fidelity)")
+        listed = [*self.roles.exposed, *self.roles.discrete]
+        coarse._use(spec, interface, [name for name in listed if name not in self.roles.perturb])
+        coarse.limited = outputs
+        for name in outputs:
+            coarse.roles.output("low_fidelity", name)
+
+    def use_discrete(self, values: Mapping[str, Any]) -> None:
+        """Take the exposed discrete inputs for the runs that follow."""
+        keys = {name: value_key(value) for name, value in values.items()}
+        self.discrete = {name: values[name] for name in keys if keys[name] != self._defaults[name]}
+        self.discrete_key = tuple(keys.values())
+        if self.coarse is not None:
+            self.coarse.use_discrete(values)
+
+    def changed(self, design: Mapping[str, Array]) -> dict[str, Any]:
+        """Return the exposed inputs that differ from the model's own values."""
+        exposed = self.roles.exposed
+        found = {n: v for n, v in design.items() if np.any(v != np.ravel(exposed[n].default))}
+        return found | self.discrete
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether runs are simply made in this process, as a subsystem would make them."""
+        return self._dispatcher is None or self._dispatcher.is_plain
 
     def close(self) -> None:
         """Stop any worker processes. They start again when they are needed."""
-        self.dispatcher.close()
+        if self._dispatcher is not None:
+            self._dispatcher.close()
 
     def count(self, runs: int) -> None:
         """Note model runs that are about to be made."""
@@ -84,12 +170,26 @@ class Evaluator:
             self.before_runs(runs)
         self.runs += runs
 
+    def cautions(self, design: Mapping[str, Array], limited: Iterable[str]) -> list[Caution]:
+        """Return what a user must know before relying on limits on these outputs."""
+        real, limited = {name: value.real for name, value in design.items()}, list(limited)
+        self._equalities.look(lambda rows, names: self._run(self._job(real, rows, names)).values)
+        dropped = self._equalities.cautions(self.label, limited)
+        return dropped + unreached(self.roles, self.label, limited)
+
+    def warn(self, design: Mapping[str, Array]) -> None:
+        """Give the cautions as warnings, before the first pass over the samples."""
+        if not self._warned:
+            self._warned = True
+            for caution in self.cautions(design, self.limited):
+                warnings.warn(caution.text, RiskWarning, stacklevel=2)
+
     def outputs_for(
         self, design: Mapping[str, Array], samples: SampleSet, outputs: Iterable[str]
     ) -> dict[str, Array]:
         """Return outputs with one row for each sample, NaN where it failed and that is allowed."""
-        values = self.evaluate(design, self.plan.columns(samples, samples.units), outputs).values
-        known = self.plan.interface.outputs
+        values = self.evaluate(design, self.roles.columns(samples, samples.units), outputs).values
+        known = self.roles.interface.outputs
         return {name: v.reshape(known[name].stacked(len(v))) for name, v in values.items()}
 
     def evaluate(
@@ -106,41 +206,47 @@ class Evaluator:
 
         ``rows`` picks samples that have been run before, so none of them may fail now.
         """
-        known = self.plan.interface.outputs
-        sizes = {name: known[name].size for name in outputs}
         keep_going = self.keep_going and not nominal and rows is None
-        job = Job(design, columns, self.plan.perturb, sizes, wrt, keep_going, by_samples)
+        job = self._job(design, columns, outputs)
+        job = replace(job, wrt=wrt, keep_going=keep_going, by_samples=by_samples)
         job = job if rows is None else job.part(rows)
-        self.count(len(job))
-        result = self.dispatcher.run(job, nominal)
-        self.runs += result.runs - len(job)
+        result = self._run(job, nominal)
         self.linearizations += len(job) if wrt else 0
         if result.failures and not keep_going:
             first = min(result.failures)
-            which = f"sample {first if rows is None else rows[first]}"
-            raise self._error("the nominal point" if nominal else which, job, first, result)
+            which = None if nominal else first if rows is None else int(rows[first])
+            raise self._error(which, job.part(slice(first, first + 1)), result.failures[first])
         return result
 
-    def _error(self, which: str, job: Job, row: int, result: Result) -> om.AnalysisError:
-        reason = result.failures[row].strip()
-        inputs = {
-            name: column[0] for name, column in job.part(slice(row, row + 1)).points().items()
-        }
-        error = om.AnalysisError(
-            f"{which} of {self._label!r} failed: {reason.splitlines()[-1]}\n"
-            f"  its inputs: {_listed(inputs)}\n  the design: {_listed(job.design) or 'no inputs'}\n"
-            "Correct the model or the distribution, or count such samples as failures with "
-            "on_failure='fail'."
+    def _job(
+        self, design: Mapping[str, Array], columns: Mapping[str, Array], outputs: Iterable[str]
+    ) -> Job:
+        sizes = {name: self.roles.interface.outputs[name].size for name in outputs}
+        more = {"keep_going": True, "discrete": self.discrete, "nominal": self._nominal}
+        return Job(design, columns, self.roles.perturb, sizes, **more)  # type: ignore[arg-type]
+
+    def _run(self, job: Job, nominal: bool = False) -> Result:
+        self.count(len(job))
+        dispatcher = self._dispatcher
+        result = self.runner.run(job) if dispatcher is None else dispatcher.run(job, nominal)
+        self.runs += result.runs + result.shared_runs - len(job)
+        return result
+
+    def _error(self, sample: int | None, job: Job, reason: str) -> om.AnalysisError:
+        """Word the failure of a job's one row. The advice depends on how the nominal point does."""
+        works = False
+        if sample is not None and not failures.is_mistake(reason):
+            works = not self._run(self._job(job.design, self._nominal, job.outputs)).failures
+        which = "the nominal point" if sample is None else f"sample {sample}"
+        inputs = {name: column[0] for name, column in job.points().items()}
+        return failures.failure_error(
+            f"{which} of {self.label!r}", reason, inputs, self.changed(job.design), works
         )
-        if "\n" in reason:
-            error.add_note(f"In the model:\n{reason}")
-        return error
 
 
-def _listed(values: Mapping[str, Array]) -> str:
-    def shown(value: Array) -> str:
-        if value.size == 1:
-            return f"{value.real.item():.12g}"
-        return np.array2string(value.real, threshold=8, separator=", ", max_line_width=1000)
-
-    return ", ".join(f"{name}={shown(value)}" for name, value in values.items())
+def _centre(samples: SampleSet) -> dict[str, Array]:
+    """Return the inputs' means, or their medians where they have none."""
+    return {
+        name: mean if np.isfinite(mean).all() else np.median(samples[name], axis=0)
+        for name, mean in means(samples).items()
+    }

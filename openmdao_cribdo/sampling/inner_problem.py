@@ -2,133 +2,157 @@
 
 from __future__ import annotations
 
-import threading
-import uuid
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
-import openmdao.api as om
+import numpy as np
 from openmdao.core.system import System
-from openmdao.utils.mpi import MPI, FakeComm
 
-from openmdao_cribdo import _openmdao
+from openmdao_cribdo import _openmdao, _openmdao_copies
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.sampling import solvers
+from openmdao_cribdo.sampling import own_driver, solvers
+from openmdao_cribdo.sampling.model_spec import ModelSpec
 
-_SETUP_LOCK = threading.RLock()  # OpenMDAO's setup uses module-level state.
 
+class State(NamedTuple):
+    """All of a model that a run can depend on, and the residuals that its solvers had reached."""
 
-@dataclass(frozen=True)
-class ModelSpec:
-    """How to make the model. ``folder`` is where any files that OpenMDAO writes for it go."""
-
-    factory: Callable[..., System]
-    vec_size_option: str | None
-    folder: str
-
-    def build(self, size: int | None) -> System:
-        option = self.vec_size_option
-        try:
-            model = self.factory() if option is None else self.factory(**{option: size})
-        except (KeyError, TypeError) as error:
-            if option is None or option not in str(error):
-                raise
-            raise ValueError(
-                f"vec_size_option is {option!r}, but the model takes no such keyword: {error}"
-            ) from error
-        if not isinstance(model, System):
-            raise TypeError(f"model must return a Component or a Group, but it gave {model!r}.")
-        if model.pathname is not None:
-            raise ValueError(
-                f"model returned {model.msginfo}, which is part of a Problem already. It must "
-                "make a new system each time: pass the class, or a function that builds one."
-            )
-        return model
+    vectors: list[Array]
+    discrete: dict[str, Any]
+    residuals: dict[System, float]
 
 
 class InnerProblem:
     """The model, for one point or, if it is vectorised, for ``size`` points at once."""
 
     def __init__(self, spec: ModelSpec, size: int | None, complex_step: bool = False) -> None:
-        with _SETUP_LOCK:
-            self.problem = problem = om.Problem(
-                name=f"model_{uuid.uuid4().hex[:12]}",
-                comm=MPI.COMM_SELF if MPI else FakeComm(),
-                reports=False,
-                group_by_pre_opt_post=False,
-                work_dir=spec.folder,
-            )
-            problem.model.add_subsystem("model", spec.build(size), promotes=["*"])
-            problem.setup(mode="rev", force_alloc_complex=complex_step, check=False)
-            _openmdao.forget_optimization(problem.model)
-            solvers.harden(problem.model)
-            problem.set_solver_print(level=-1)
-            problem.final_setup()
+        self.copy = spec.copy(size, complex_step)
+        self.problem, self.size, self.runs_driver = self.copy.problem, size, spec.run_driver
+        self.root = root = self.problem.model
         if complex_step:
-            problem.set_complex_step_mode(True)
-        self.size = size
-        inputs, outputs, _ = problem.model.get_nonlinear_vectors()
-        # With no solver, each input is set before it is read, and only outputs can be stale.
-        stale = [inputs, outputs] if solvers.has_state(problem.model) else [outputs]
-        self._start = [(vector.asarray(), vector.asarray(copy=True)) for vector in stale]
-        self._linear = [vector.asarray() for vector in problem.model.get_linear_vectors()]
-        self._iterative = solvers.iterative_linear_solvers(problem.model)
-        groups = problem.model.system_iter(typ=om.Group)
-        self._approximating = [group for group in groups if _openmdao.approximates(group)]
+            self._check_complex_step()
+            self.problem.set_complex_step_mode(True)
+        if self.runs_driver:
+            solvers.forget_history(root)
+            own_driver.quieten(self.problem)
+        self.has_state = self.runs_driver or solvers.has_state(root)
+        self._discrete = _openmdao_copies.discrete_sources(root)
+        self._linear = [vector.asarray() for vector in self._linear_vectors()]
         self._views: dict[str, Array] = {}
+        self._vectors = self._stale_vectors()
+        self.start = self.state()
+
+    def _check_complex_step(self) -> None:
+        if self.runs_driver:
+            raise RuntimeError("An optimizer cannot be complex-stepped. Use method='fd'.")
+        if not _openmdao_copies.is_complex(self.root):
+            raise RuntimeError(
+                "Complex step needs setup(force_alloc_complex=True) in the function that builds "
+                "the model's Problem."
+            )
+
+    @contextmanager
+    def complex_mode(self, wanted: bool) -> Iterator[None]:
+        """Make the runs of this block complex, if that is wanted."""
+        try:
+            if wanted:
+                self._switch(True)
+            yield
+        finally:
+            if wanted:
+                self._switch(False)
+
+    def _switch(self, is_complex: bool) -> None:
+        self.problem.set_complex_step_mode(is_complex)
+        self._views, self._vectors = {}, self._stale_vectors()
+
+    def _linear_vectors(self) -> tuple[Any, ...]:
+        has_derivatives = _openmdao.setup_arguments(self.problem)["derivatives"]
+        return self.root.get_linear_vectors() if has_derivatives else ()
+
+    def _stale_vectors(self) -> list[Array]:
+        # With no solver, each input is set before it is read, and only outputs can be stale.
+        vectors = self.root.get_nonlinear_vectors()
+        return [vector.asarray() for vector in (vectors if self.has_state else vectors[1:2])]
+
+    def state(self) -> State:
+        """Return the present state, for later runs to start from."""
+        discrete = {name: _private(value) for name, value in self._discrete.items()}
+        vectors = [data.copy() for data in self._vectors]
+        return State(vectors, discrete, solvers.reached_residuals(self.root))
 
     def view(self, name: str) -> Array:
         """Return the flat array that holds a variable's value, at its source."""
         if name not in self._views:
-            self._views[name] = _openmdao.flat_source(self.problem.model, name)
+            self._views[name] = _openmdao.flat_source(self.root, name)
         return self._views[name]
 
-    def run(self, values: Mapping[str, Array]) -> None:
+    def default(self, name: str) -> Array:
+        """Return the flat value that a variable had when the model was handed over."""
+        outputs = self.start.vectors[1 if self.has_state else 0]
+        return outputs[
+            slice(*self.root.get_nonlinear_vectors()[1].get_range(self.root.get_source(name)))
+        ]
+
+    def is_discrete(self, name: str) -> bool:
+        return bool(self.start.discrete) and self.root.get_source(name) in self.start.discrete
+
+    def run(
+        self, values: Mapping[str, Array], discrete: Mapping[str, Any], start: State | None = None
+    ) -> None:
         """Run at these values, each one row or a row for each point.
 
-        Nothing is left of the last run for a result to depend on.
+        Nothing is left of the last run for a result to depend on. From a given ``start``, a
+        solver need do no better than it did there.
         """
-        for data, start in self._start:
-            data[:] = start
-        for name, value in values.items():
-            self.view(name).reshape(-1, value.shape[-1])[:] = value
+        self._load(values, discrete, start or self.start)
         try:
-            self.problem.model.run_solve_nonlinear()
-        except Exception:
-            self._clear_linear()
+            if start is None:
+                self._solve(self.start)
+            else:
+                with solvers.content_with(start.residuals):
+                    self._solve(start)
+        except BaseException:
+            self.clear_linear()
             raise
 
-    def difference_step(self, wrt: Sequence[str]) -> float | None:
-        """Return a step if these inputs need finite differences of the whole model.
+    def _load(self, values: Mapping[str, Array], discrete: Mapping[str, Any], start: State) -> None:
+        for data, initial in zip(self._vectors, start.vectors, strict=True):
+            data[:] = initial
+        for source, value in start.discrete.items():
+            self._discrete[source] = _private(value)
+        for name, value in discrete.items():
+            self._discrete[self.root.get_source(name)] = _private(value)
+        for name, value in values.items():
+            if name not in self._views and self.is_discrete(name):
+                source = self.root.get_source(name)
+                self._discrete[source] = _like(self.start.discrete[source], value.real)
+            else:
+                self.view(name).reshape(-1, value.shape[-1])[:] = value
 
-        A group with ``approx_totals`` gives zero derivatives by its own IndepVarComps.
-        """
-        sources = [self.problem.model.get_source(name) for name in wrt]
-        for group in self._approximating:
-            if any(source.startswith(group.pathname + ".") for source in sources):
-                return _openmdao.difference_step(group)
-        return None
+    def _solve(self, start: State) -> None:
+        if self.runs_driver:
+            own_driver.run_own_driver(self.problem, start.residuals)
+        else:
+            self.root.run_solve_nonlinear()
 
-    def products(
-        self, of: Sequence[str], wrt: Sequence[str], mode: str, seeds: Sequence[dict[str, Any]]
-    ) -> list[dict[str, Array]]:
-        """Linearise at the last run, and return the Jacobian's product with each seed."""
-        before = [solvers.insist(solver) for solver in self._iterative]
-        try:
-            self.problem.model.run_linearize()
-            products = []
-            for seed in seeds:
-                self._clear_linear()
-                seeded = list(seed)
-                names = (of, seeded) if mode == "fwd" else (seeded, wrt)
-                products.append(self.problem.compute_jacvec_product(*names, mode, seed))
-            return products
-        finally:
-            self._clear_linear()
-            for solver, options in zip(self._iterative, before, strict=True):
-                solver.options.set(**options)
-
-    def _clear_linear(self) -> None:
+    def clear_linear(self) -> None:
+        """Zero the linear vectors, where a failed run may have left NaN."""
         for data in self._linear:
             data[:] = 0.0
+
+
+def _private(value: Any) -> Any:
+    """Return a discrete value that a run may change in place, with no effect on the next."""
+    if isinstance(value, list | dict | set | np.ndarray):
+        with suppress(TypeError, copy.Error):  # It holds something like an open file.
+            return copy.deepcopy(value)
+    return value
+
+
+def _like(default: Any, sample: Array) -> Any:
+    """Return a sample of a discrete input in the type of its default."""
+    typed = sample.reshape(np.shape(default)).astype(np.asarray(default).dtype)
+    return typed if isinstance(default, np.ndarray) else type(default)(typed.tolist())

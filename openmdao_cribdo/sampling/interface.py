@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
-import networkx as nx
 import numpy as np
-import openmdao.api as om
 from openmdao.core.component import Component
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.sampling.inner_problem import InnerProblem, ModelSpec
+from openmdao_cribdo.sampling.approximations import Approximations
+from openmdao_cribdo.sampling.dependence import Dependence
+from openmdao_cribdo.sampling.inner_problem import InnerProblem
+from openmdao_cribdo.sampling.model_spec import ModelSpec
 
 _METADATA = ["units", "shape", "tags"]
 
@@ -42,98 +44,82 @@ class Interface:
     def __init__(self, spec: ModelSpec) -> None:
         self.probe = InnerProblem(spec, None if spec.vec_size_option is None else 2)
         larger = None if spec.vec_size_option is None else InnerProblem(spec, 3)
-        root = self.probe.problem.model
         self.inputs: dict[str, Variable] = {}
         self.outputs: dict[str, Variable] = {}
-        self.computed: dict[str, str] = {}
-        self.discrete: set[str] = set()
-        self._sources: dict[str, str] = {}
+        self.discrete_inputs: dict[str, Any] = {}  # The free ones, with their values.
+        self.discrete_outputs: set[str] = set()
+        self.computed: dict[str, str] = {}  # Connected inputs, with their sources.
+        self._read_variables(larger)
+        self.optimized = self._optimized() if spec.run_driver else {}
+        self.flow = Dependence(self.probe)
+        approximations = Approximations(self.probe)
+        self.takes_differences = approximations.are_differences
+        # Unless we difference it as a whole, OpenMDAO steps one point after another.
+        self.has_dense_partials = larger is not None and (
+            _has_dense_partials(self.probe, larger)
+            or (self.takes_differences and approximations.whole is None)
+        )
+
+    def may_vary(self, output: str, name: str) -> bool:
+        return (self.flow.has_partials(output, name) and self.flow.depends(output, name)) or bool(
+            self.flow.without_derivatives(output, name)
+        )
+
+    def _read_variables(self, larger: InnerProblem | None) -> None:
+        root, seen = self.probe.root, set()
         outputs = root.get_io_metadata("output", _METADATA, return_rel_names=False)
         inputs = root.get_io_metadata("input", _METADATA, return_rel_names=False)
         for absolute, meta in [*outputs.items(), *inputs.items()]:
             name = meta["prom_name"]
-            if absolute.startswith("_auto_ivc.") or name in self._sources:
+            if absolute.startswith("_auto_ivc.") or name in seen:
                 continue
-            source = self._sources[name] = root.get_source(absolute)
-            if meta["discrete"]:
-                self.discrete.add(name)
-                continue
+            seen.add(name)
+            source = root.get_source(absolute)
             automatic = source.startswith("_auto_ivc.")
+            free = automatic or "openmdao:indep_var" in meta["tags"]
             if source != absolute and not automatic:
                 self.computed[name] = outputs[source]["prom_name"]
-                continue
-            variable = self._describe(name, source, outputs[source]["units"], larger, not automatic)
-            if not automatic:
-                self.outputs[name] = variable
-            if automatic or "openmdao:indep_var" in meta["tags"]:
-                self.inputs[name] = variable
-        self._graph = _openmdao.wiring(root)
-        self._blind = {path for path, blind in _blind_components(root) if blind}
-        self.has_dense_partials = larger is not None and _has_dense_partials(self.probe, larger)
+            elif meta["discrete"] and free:
+                self.discrete_inputs[name] = root.get_val(source)
+            elif meta["discrete"]:
+                self.discrete_outputs.add(name)
+            else:
+                units = outputs[source]["units"]
+                variable = self._describe(name, source, units, larger, not automatic)
+                if not automatic:
+                    self.outputs[name] = variable
+                if free:
+                    self.inputs[name] = variable
 
     def _describe(
         self, name: str, source: str, units: str | None, larger: InnerProblem | None, own: bool
     ) -> Variable:
         value = np.array(self.probe.problem.get_val(source))
         if larger is not None:
-            other = np.shape(larger.problem.get_val(larger.problem.model.get_source(name)))
+            other = np.shape(larger.problem.get_val(larger.root.get_source(name)))
             if value.shape[:1] == (2,) and other == (3, *value.shape[1:]):
                 return Variable(value.shape[1:], units, value[0], True, own)
         return Variable(value.shape, units, value, False, own)
 
-    def _between(self, output: str, name: str) -> set[str]:
-        start, end = self._sources[name], self._sources[output]
-        after = nx.descendants(self._graph, start) | {start}
-        return after & (nx.ancestors(self._graph, end) | {end})
+    def _optimized(self) -> dict[str, bool]:
+        """Return the inputs that the model's driver sets, and whether it sets all of each.
 
-    def depends(self, output: str, name: str) -> bool:
-        """Whether data flows from an input to an output."""
-        return bool(self._between(output, name))
-
-    def may_vary(self, output: str, name: str) -> bool:
-        """Whether the declared partials leave it open that an output varies with an input."""
-        graph = _openmdao.derivative_wiring(self.probe.problem.model)
-        reached = nx.has_path(graph, self._sources[name], self._sources[output])
-        return reached or bool(self.without_derivatives(output, name))
-
-    def without_derivatives(self, output: str, name: str) -> list[str]:
-        """Return the components between an input and an output that give no derivatives."""
-        return sorted(self._between(output, name) & self._blind)
-
-
-def _blind_components(group: om.Group) -> list[tuple[str, bool]]:
-    if _openmdao.approximates(group):
-        return []
-    found = []
-    for system in group.system_iter(recurse=False):
-        if isinstance(system, om.Group):
-            found += _blind_components(system)
-        else:
-            found.append((system.pathname, not _has_derivatives(system)))
-    return found
-
-
-def _has_derivatives(component: Component) -> bool:
-    if component.matrix_free or isinstance(component, om.ExecComp):
-        return True
-    explicit = isinstance(component, om.ExplicitComponent)
-    base, method = (
-        (om.ExplicitComponent, "compute_partials")
-        if explicit
-        else (om.ImplicitComponent, "linearize")
-    )
-    fills = getattr(type(component), method) is not getattr(base, method)
-    return any(
-        fills or meta.get("method") or abs(meta["val"]).sum() > 0
-        for meta in _openmdao.declared_partials(component)
-    )
+        Its optimum is a result, so these are outputs too.
+        """
+        sizes: dict[str, int] = {}
+        for meta in _openmdao.driver_metadata(self.probe.problem)[0].values():
+            sizes[meta["source"]] = sizes.get(meta["source"], 0) + meta["size"]
+        sources = {name: self.probe.root.get_source(name) for name in self.inputs}
+        found = {n: sizes[s] >= self.probe.view(n).size for n, s in sources.items() if s in sizes}
+        self.outputs |= {name: self.inputs[name] for name in found}
+        return found
 
 
 def _has_dense_partials(two: InnerProblem, three: InnerProblem) -> bool:
     """Whether any stored partial grows with the square of the number of points."""
 
     def sizes(inner: InnerProblem) -> list[int]:
-        components = inner.problem.model.system_iter(typ=Component)
+        components = inner.root.system_iter(typ=Component)
         return [np.size(meta["val"]) for c in components for meta in _openmdao.declared_partials(c)]
 
     return any(2 * b > 3 * a for a, b in zip(sizes(two), sizes(three), strict=False))

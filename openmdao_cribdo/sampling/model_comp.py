@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,16 @@ from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.sampling.evaluator import Evaluator
-from openmdao_cribdo.sampling.exposed import add_exposed_inputs, design_key, read_design
-from openmdao_cribdo.sampling.plan import local_name
-from openmdao_cribdo.sampling.runner import Result
+from openmdao_cribdo.sampling.exposed import (
+    add_exposed_inputs,
+    design_key,
+    given_shapes,
+    read_design,
+    read_discrete,
+)
+from openmdao_cribdo.sampling.job import Result
+from openmdao_cribdo.sampling.model_spec import Shape
+from openmdao_cribdo.sampling.roles import local_name
 
 Pair = tuple[str, str]  # An output of the model, and an exposed input.
 _NUMBERS_REMEMBERED, _DESIGNS_REMEMBERED = 2**16, 1000
@@ -56,20 +63,31 @@ class ModelComp(om.ExplicitComponent):
         self._written: dict[Pair, list[Array]] = {}  # Where each partial is not zero.
 
     def setup(self) -> None:
-        plan = self._evaluator.plan
-        add_exposed_inputs(self, plan)
+        evaluator = self._evaluator
+        add_exposed_inputs(self, evaluator.roles, evaluator.unsized.inputs)
         for name, own in self._names.items():
-            variable = plan.interface.outputs[name]
-            shape = (variable.shape or (1,)) if self._nominal else variable.stacked(self._room)
-            self.add_output(own, shape=shape, units=variable.units)
-        if self._evaluator.keep_going and not self._nominal:
+            units = evaluator.roles.interface.outputs[name].units
+            if name in evaluator.unsized.outputs:
+                self.add_output(own, units=units, compute_shape=partial(self._shape_for, name))
+            else:
+                self.add_output(own, units=units, shape=self._shape(name))
+        if evaluator.keep_going and not self._nominal:
             self.add_output("num_failed", 0.0, desc="Samples that the model could not evaluate")
-        self._pairs = [
-            (of, wrt)
-            for of in self._names
-            for wrt in plan.exposed
-            if plan.interface.depends(of, wrt)
-        ]
+
+    def _shape(self, name: str) -> Shape:
+        variable = self._evaluator.roles.interface.outputs[name]
+        return (variable.shape or (1,)) if self._nominal else variable.stacked(self._room)
+
+    def _shape_for(self, name: str, shapes: Mapping[str, Shape]) -> Shape:
+        unsized = self._evaluator.unsized.inputs
+        self._evaluator.resize({other: shapes[local_name(other)] for other in unsized})
+        return self._shape(name)
+
+    def setup_partials(self) -> None:
+        self._evaluator.resize(given_shapes(self, self._evaluator.unsized.inputs))
+        roles = self._evaluator.roles
+        depends = roles.interface.flow.depends
+        self._pairs = [(of, wrt) for of in self._names for wrt in roles.exposed if depends(of, wrt)]
         for of, wrt in self._pairs:
             self.declare_partials(self._names[of], local_name(wrt))
 
@@ -95,14 +113,16 @@ class ModelComp(om.ExplicitComponent):
             self._check_derivatives(self._at_once)
 
     def _at(self, inputs: Any) -> Evaluation:
-        design = read_design(self._evaluator.plan, inputs)
+        design = read_design(self._evaluator.roles, inputs)
         is_complex = self.under_complex_step and any(np.imag(v).any() for v in design.values())
         if self.under_complex_step and not is_complex:
             design = {name: value.real for name, value in design.items()}
-        key = design_key(design)
+        key = (design_key(design), self._evaluator.discrete_key)
         if key in self._seen:
             return self._seen[key]
         is_step = self.under_approx or self.under_complex_step
+        if not self._nominal:
+            self._evaluator.warn(design)
         pairs = [] if is_step else self._at_once
         result = self._evaluator.evaluate(
             design, self._columns, self._names, _inputs_of(pairs), nominal=self._nominal
@@ -117,6 +137,10 @@ class ModelComp(om.ExplicitComponent):
         return found
 
     def compute(self, inputs: Any, outputs: Any, *discrete: Any) -> None:
+        if discrete:
+            self._evaluator.use_discrete(read_discrete(self._evaluator.roles, discrete[0]))
+        if self._evaluator.is_paused and not self._nominal:
+            return
         result = self._at(inputs).result
         for name, own in self._names.items():
             rows = outputs[own].reshape(self._room, -1)
@@ -145,7 +169,10 @@ class ModelComp(om.ExplicitComponent):
             for rows, block in at.slopes.get((of, wrt), []):
                 if not np.isfinite(block).all():
                     row = rows[np.isfinite(block).all(axis=(1, 2)).argmin()]
-                    raise om.AnalysisError(f"d({of})/d({wrt}) is not finite at sample {row}.")
+                    raise om.AnalysisError(
+                        f"d({of})/d({wrt}) is not finite at sample {row}: the model gives no "
+                        "derivative there, or fails a finite-difference step away."
+                    )
                 index = rows[:, None] * block.shape[1] + np.arange(block.shape[1])
                 matrix[index] = block
                 self._written[of, wrt].append(index)
@@ -192,7 +219,7 @@ class ModelComp(om.ExplicitComponent):
 
     def _check_derivatives(self, pairs: list[Pair]) -> None:
         for of, wrt in pairs:
-            blind = self._evaluator.plan.interface.without_derivatives(of, wrt)
+            blind = self._evaluator.roles.interface.flow.without_derivatives(of, wrt)
             if blind:
                 raise RuntimeError(
                     f"{self._evaluator.where}: d({of})/d({wrt}) is needed, but {blind[0]!r} in the "

@@ -17,11 +17,12 @@ from openmdao_cribdo.components.supply import SampleSource, Supply, Wiring
 from openmdao_cribdo.components.units import are_convertible
 from openmdao_cribdo.errors import RiskWarning, check_memory, suggestion
 from openmdao_cribdo.measures.validation import as_levels
-from openmdao_cribdo.sampling.evaluator import Evaluator, declare_model_options
+from openmdao_cribdo.sampling.evaluator import Evaluator, check_factory, declare_model_options
 from openmdao_cribdo.sampling.exposed import read_design
 from openmdao_cribdo.sampling.handover import handed_over
 from openmdao_cribdo.sampling.model_comp import ModelComp
-from openmdao_cribdo.sampling.plan import local_name
+from openmdao_cribdo.sampling.model_spec import Shape
+from openmdao_cribdo.sampling.roles import local_name
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsystem
 from openmdao_cribdo.uncertainty.sample_set import SampleSet, origin, population, probabilities
@@ -41,7 +42,10 @@ class SamplingGroup(om.Group, SampleSource):
 
     Each name ``y`` in ``outputs`` becomes ``y_samples``, with a row for each sample. Each name in
     ``nominal`` is evaluated once. The model's other free inputs become inputs of the group. Its
-    own design variables, objectives and constraints are ignored.
+    own design variables, objectives and constraints are ignored, unless ``run_driver`` is set.
+
+    ``model`` makes a new Component, Group or Problem at each call. Every sample starts from the
+    state in which a Problem was returned, with all its options, values and guesses.
     """
 
     def __init__(self, **kwargs: Any) -> None:
@@ -57,6 +61,13 @@ class SamplingGroup(om.Group, SampleSource):
         declare("outputs", (), types=names, desc="Outputs to evaluate at every sample")
         declare("nominal", (), types=names, desc="Outputs to evaluate at the nominal point")
         declare("nominal_at", {}, types=dict, desc="Nominal values in place of the inputs' means")
+        declare(
+            "low_fidelity",
+            None,
+            check_valid=check_factory,
+            recordable=False,
+            desc="Makes a cheaper model with the same variables",
+        )
         declare("failure_value", None, desc="The output of a failed sample: a number, or by name")
 
     def add_risk(self, name: str, component: RiskComp, of: str) -> RiskComp:
@@ -88,7 +99,7 @@ class SamplingGroup(om.Group, SampleSource):
 
     def model_n2(self, outfile: str | os.PathLike = "model_n2.html", **options: Any) -> None:
         """Write the n2 diagram of the wrapped model. Further options are those of ``om.n2``."""
-        problem = self._ready().plan.interface.probe.problem
+        problem = self._ready().roles.interface.probe.problem
         om.n2(problem, outfile=os.fspath(outfile), **{"show_browser": False, **options})
 
     def cleanup(self) -> None:
@@ -100,25 +111,29 @@ class SamplingGroup(om.Group, SampleSource):
     def setup(self) -> None:
         kept = handed_over(self)
         if kept is None:
-            self._evaluator = Evaluator(self, self.options["samples"])
+            self._evaluator = Evaluator.of(self, self.options["samples"])
         else:
             self._evaluator, self.options["samples"] = kept
         evaluator, samples = self._evaluator, self.options["samples"]
         self._warned, self._set_up_with = False, self._choices()
-        plan, stem = evaluator.plan, self.name or "sampling"
+        roles, stem = evaluator.roles, self.name or "sampling"
         for name, (_, of) in self._risks.items():
-            plan.output(f"risk {name!r}", of)
+            roles.output(f"risk {name!r}", of)
         outputs = [*self.options["outputs"], *(of for _, of in self._risks.values())]
-        variables = {name: plan.output("outputs", name) for name in outputs}
+        variables = {name: roles.output("outputs", name) for name in outputs}
         if not variables:
             raise ValueError(f"{self.msginfo}: nothing is sampled. Give outputs, or call add_risk.")
         self._failure_values = self._checked_failure_values(list(variables))
         entries = sum(v.size for v in variables.values())
-        check_memory(len(samples), 8 * entries * (8 + sum(v.size for v in plan.exposed.values())))
+        check_memory(len(samples), 8 * entries * (8 + sum(v.size for v in roles.exposed.values())))
 
-        inputs = [(local_name(name), name) for name in plan.exposed]
+        evaluator.limited = [of for c, of in self._risks.values() if c.options["limit"] is not None]
+        if self.options["low_fidelity"] is not None and evaluator.coarse is None:
+            evaluator.add_coarse(self.options["low_fidelity"], list(variables))
+
+        inputs = roles.promoted
         names = {name: f"{local_name(name)}_samples" for name in variables}
-        columns = plan.columns(samples, samples.units)
+        columns = roles.columns(samples, samples.units)
         if evaluator.as_subsystem is None:
             evaluator.as_subsystem = fits_as_subsystem(evaluator, len(samples), list(variables))
         if evaluator.as_subsystem:
@@ -144,18 +159,17 @@ class SamplingGroup(om.Group, SampleSource):
         if self.options["nominal"]:
             names = {name: local_name(name) for name in self.options["nominal"]}
             for name in names:
-                plan.output("nominal", name, sampled=False)
+                roles.output("nominal", name, sampled=False)
             point = self._nominal_point()
             self._nominal = ModelComp(evaluator, point, names, None, evaluator.nominal_runs)
             promoted = [(own, name) for name, own in names.items()]
             self.add_subsystem(f"{stem}_nominal", self._nominal, None, inputs, promoted)
         for name, (component, of) in self._risks.items():
-            self._wire(
-                name, component, of, variables[of].stacked(len(samples)), variables[of].units
-            )
+            shape = None if of in evaluator.unsized.outputs else variables[of].stacked(len(samples))
+            self._wire(name, component, of, shape, variables[of].units)
 
     def _wire(
-        self, name: str, component: RiskComp, of: str, shape: tuple[int, ...], units: str | None
+        self, name: str, component: RiskComp, of: str, shape: Shape | None, units: str | None
     ) -> None:
         own = component.options["units"]
         if own is not None and not are_convertible(own, units):
@@ -163,7 +177,7 @@ class SamplingGroup(om.Group, SampleSource):
                 f"{self.msginfo}: risk {name!r} is in the units {own!r}, but {of!r} is in "
                 f"{units!r}. Give compatible units, or none."
             )
-        component.expect_samples(shape, units)
+        component.expect_samples(shape, units)  # type: ignore[arg-type]
         self.add_subsystem(name, component)
         self.connect(f"{of}_samples", f"{name}.samples")
 
@@ -184,10 +198,8 @@ class SamplingGroup(om.Group, SampleSource):
         point = {}
         for name, mean in means(samples).items():
             what = f"{self.msginfo}: the nominal value of {name!r} (set it in nominal_at)"
-            point[name] = as_levels(what, chosen.get(name, mean), mean.shape).reshape(
-                1, *mean.shape
-            )
-        return self._ready().plan.columns(point, samples.units)
+            point[name] = as_levels(what, chosen.get(name, mean), mean.shape).reshape(mean.shape)
+        return self._ready().roles.point(point, samples.units)
 
     def _check_names(self, option: str, given: Mapping[str, Any], known: list[str]) -> None:
         for name in given:
@@ -210,7 +222,8 @@ class SamplingGroup(om.Group, SampleSource):
 
     def _choices(self) -> list[Any]:
         names = ("model", "samples", "outputs", "nominal", "nominal_at", "perturb", "on_failure")
-        return [*(id(self.options[name]) for name in (*names, "failure_value")), *self._risks]
+        more = ("failure_value", "run_driver", "low_fidelity")
+        return [*(id(self.options[name]) for name in (*names, *more)), *self._risks]
 
     def _warn_of_unweighted_use(self) -> None:
         wiring = Wiring(self)
@@ -257,7 +270,7 @@ class SamplingGroup(om.Group, SampleSource):
         """The most samples that the group can be set up with, in the form that it has now."""
         if not self._ready().as_subsystem:
             return math.inf
-        return 0 if self._ready().plan.interface.has_dense_partials else 2**18
+        return 0 if self._ready().roles.interface.has_dense_partials else 2**18
 
     def has_room_for(self, count: int) -> bool:
         """Whether `use_samples` can take this many. A subsystem runs all of its rows."""
@@ -266,7 +279,7 @@ class SamplingGroup(om.Group, SampleSource):
 
     def use_samples(self, samples: SampleSet) -> None:
         """Take other samples with no new setup. Fewer than the option's fill the first rows."""
-        self._sampled.use_columns(self._ready().plan.columns(samples, samples.units))
+        self._sampled.use_columns(self._ready().roles.columns(samples, samples.units))
         self._describe(samples)
         if len(samples) == len(self.options["samples"]):
             self.options["samples"] = samples
@@ -298,7 +311,7 @@ class SamplingGroup(om.Group, SampleSource):
 
     def _design(self) -> dict[str, Array]:
         """Return the exposed inputs as the last run had them, flat and in the model's units."""
-        if not self._ready().plan.exposed:
+        if not self._ready().roles.exposed:
             return {}
         holder = self._sampled.design if self._ready().as_subsystem else self._sampled
-        return read_design(self._ready().plan, holder.get_nonlinear_vectors()[0])
+        return read_design(self._ready().roles, holder.get_nonlinear_vectors()[0])

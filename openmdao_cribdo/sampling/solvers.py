@@ -1,49 +1,116 @@
 """Make a wrapped model's solvers fail aloud, and its derivatives complete."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import openmdao.api as om
 from openmdao.core.system import System
 
-from openmdao_cribdo import _openmdao
+from openmdao_cribdo import _openmdao, _openmdao_copies
 
 _LINEAR_ITERATIONS = 200
+_ROUNDING = 10  # How far the residual of one solution varies from run to run.
 
 
-def harden(system: System, checked: bool = False, solved: bool = False) -> None:
-    """Adjust the solvers of a model that is set up, but not finally.
+def iterates(system: System) -> bool:
+    """Whether a system has a nonlinear solver that can stop short of the answer."""
+    return not isinstance(system.nonlinear_solver, om.NonlinearRunOnce | None)
 
-    A nonlinear solver must raise when it fails, unless a Newton or Broyden solver above it checks
-    the same residuals (``checked``). A cycle or a state needs a linear solver, or OpenMDAO gives
-    wrong totals with no message; one is added unless there is one above it (``solved``).
+
+def uses_jacobian(system: System) -> bool:
+    return isinstance(system.nonlinear_solver, om.NewtonSolver | om.BroydenSolver)
+
+
+def children(system: System) -> list[System]:
+    return list(system.system_iter(recurse=False)) if isinstance(system, om.Group) else []
+
+
+def answerable(system: System) -> Iterator[System]:
+    """Yield the systems whose solvers must converge.
+
+    Those below a Newton or Broyden solver need not: it checks the same residuals.
     """
-    nonlinear, linear = system.nonlinear_solver, system.linear_solver
-    iterates = nonlinear is not None and not isinstance(nonlinear, om.NonlinearRunOnce)
-    if iterates:
-        if "restart_from_successful" in nonlinear.options:
-            nonlinear.options["restart_from_successful"] = False
-        if not checked and "err_on_non_converge" in nonlinear.options:
-            nonlinear.options["err_on_non_converge"] = True
-    checked = checked or isinstance(nonlinear, om.NewtonSolver | om.BroydenSolver)
-    solved = solved or _openmdao.approximates(system)
-    solved = solved or (linear is not None and type(linear) is not om.LinearRunOnce)
+    if iterates(system) and "err_on_non_converge" in system.nonlinear_solver.options:
+        yield system
+    if not uses_jacobian(system):
+        for child in children(system):
+            yield from answerable(child)
+
+
+def harden(model: System, reverse_only: bool = False, is_final: bool = False) -> None:
+    """Make a nonlinear solver raise when it fails, and add any linear solver that is missing.
+
+    A cycle or a state needs one, or OpenMDAO gives wrong totals with no message.
+    """
+    forget_history(model)
+    for system in answerable(model):
+        system.nonlinear_solver.options["err_on_non_converge"] = True
+    for system in _unsolved(model):
+        if system.matrix_free and reverse_only:  # A DirectSolver would take forward products.
+            system.linear_solver = om.ScipyKrylov(atol=1e-13, iprint=-1)
+        else:
+            system.linear_solver = om.DirectSolver(assemble_jac=not system.matrix_free)
+        if is_final:
+            _openmdao_copies.set_up_solver(system.linear_solver, system)
+
+
+def forget_history(model: System) -> None:
+    """Stop solvers from starting at the solution of another sample."""
+    for system in model.system_iter(include_self=True):
+        if iterates(system) and "restart_from_successful" in system.nonlinear_solver.options:
+            system.nonlinear_solver.options["restart_from_successful"] = False
+
+
+def _unsolved(system: System) -> list[System]:
+    linear = system.linear_solver
+    if _openmdao.approximates(system) or type(linear) not in (om.LinearRunOnce, type(None)):
+        return []
     if isinstance(system, om.ImplicitComponent):
-        iterates = type(system).solve_linear is om.ImplicitComponent.solve_linear
-    if iterates and not solved:
-        system.linear_solver = om.DirectSolver(assemble_jac=not system.matrix_free)
-        solved = True
-    if isinstance(system, om.Group):
-        for child in system.system_iter(recurse=False):
-            harden(child, checked, solved)
+        return [system] * (type(system).solve_linear is om.ImplicitComponent.solve_linear)
+    if iterates(system):
+        return [system]
+    return [found for child in children(system) for found in _unsolved(child)]
 
 
 def has_state(model: System) -> bool:
     """Whether the result of a run can depend on the outputs that it starts from."""
     return any(
-        isinstance(system, om.ImplicitComponent)
-        or not isinstance(system.nonlinear_solver, om.NonlinearRunOnce | None)
+        isinstance(system, om.ImplicitComponent) or iterates(system)
         for system in model.system_iter(include_self=True)
     )
+
+
+def reached_residuals(model: System) -> dict[System, float]:
+    """Return a residual that is as good as the last run's, for each solver that converged."""
+    return {
+        system: _ROUNDING * norms[0]
+        for system in answerable(model)
+        if (norms := _openmdao_copies.last_residual(system)) and has_converged(system)
+    }
+
+
+def has_converged(system: System, enough: float = 0.0) -> bool:
+    """Whether a solver's last solve met its tolerances, or ended at a residual below ``enough``."""
+    norm, first = _openmdao_copies.last_residual(system) or (0.0, 0.0)
+    options = system.nonlinear_solver.options
+    return norm <= max(options["atol"], options["rtol"] * first, enough)
+
+
+@contextmanager
+def content_with(residuals: Mapping[System, float]) -> Iterator[None]:
+    """Let solvers stop at these residuals.
+
+    From a start at the solution, rounding can put a relative tolerance out of reach.
+    """
+    before = {system: system.nonlinear_solver.options["atol"] for system in residuals}
+    for system, residual in residuals.items():
+        system.nonlinear_solver.options["atol"] = max(before[system], residual)
+    try:
+        yield
+    finally:
+        for system, tolerance in before.items():
+            system.nonlinear_solver.options["atol"] = tolerance
 
 
 def iterative_linear_solvers(system: System) -> list[Any]:
@@ -51,11 +118,7 @@ def iterative_linear_solvers(system: System) -> list[Any]:
     solver = system.linear_solver
     if solver is not None and type(solver) is not om.LinearRunOnce:
         return [solver] if "err_on_non_converge" in solver.options else []
-    if not isinstance(system, om.Group):
-        return []
-    return [
-        s for child in system.system_iter(recurse=False) for s in iterative_linear_solvers(child)
-    ]
+    return [found for child in children(system) for found in iterative_linear_solvers(child)]
 
 
 def insist(solver: Any) -> dict[str, Any]:

@@ -9,13 +9,14 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.component import Component
 
-from openmdao_cribdo import _openmdao
+from openmdao_cribdo import _openmdao, progress
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
 from openmdao_cribdo.sampling import solvers
 from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.exposed import add_exposed_inputs, read_design
-from openmdao_cribdo.sampling.plan import Plan, local_name
+from openmdao_cribdo.sampling.linearisation import has_own_products
+from openmdao_cribdo.sampling.roles import VariableRoles, local_name
 
 # OpenMDAO keeps about fifteen copies of each array of a subsystem and passes over all of them in
 # every linear solve. Beyond this many samples, batches are several times faster and smaller.
@@ -25,15 +26,31 @@ _MOST_WITH_DENSE_PARTIALS = 500
 
 def fits_as_subsystem(evaluator: Evaluator, count: int, outputs: list[str]) -> bool:
     """Whether the model can run as a subsystem. If not, it runs in batches in an inner Problem."""
-    plan, interface = evaluator.plan, evaluator.plan.interface
+    roles, interface = evaluator.roles, evaluator.roles.interface
     return (
         evaluator.vectorised
         and 1 < count <= _MOST_AS_SUBSYSTEM
-        and evaluator.dispatcher.is_plain
+        and evaluator.is_plain
         and not evaluator.keep_going
-        and not any(variable.own for variable in (plan.sampled | plan.exposed).values())
+        and _is_the_same_as_subsystem(evaluator)
+        and not any(variable.own for variable in (roles.sampled | roles.exposed).values())
         and not (interface.has_dense_partials and count > _MOST_WITH_DENSE_PARTIALS)
-        and not any(interface.without_derivatives(y, x) for y in outputs for x in plan.exposed)
+        and not any(
+            interface.flow.without_derivatives(y, x) for y in outputs for x in roles.exposed
+        )
+    )
+
+
+def _is_the_same_as_subsystem(evaluator: Evaluator) -> bool:
+    """Whether a subsystem computes what the other copies do, in runs that can be counted."""
+    roles, probe = evaluator.roles, evaluator.roles.interface.probe
+    return not (
+        probe.copy.is_problem
+        or roles.discrete
+        or evaluator.spec.shapes
+        or set(evaluator.spec.model_options) - {"*"}  # A subsystem has another path.
+        or roles.interface.takes_differences
+        or (evaluator.spec.mode == "auto" and has_own_products(probe.root))
     )
 
 
@@ -51,19 +68,19 @@ class VectorisedGroup(om.Group):
         self.nonlinear_solver = _Guarded(self._solve)
 
     def setup(self) -> None:
-        plan, count = self._evaluator.plan, self._count
-        fixed = {name: v for name, v in plan.sampled.items() if name not in plan.perturb}
+        roles, count = self._evaluator.roles, self._count
+        fixed = {name: v for name, v in roles.sampled.items() if name not in roles.perturb}
         if fixed:
             samples = self.add_subsystem("samples", om.IndepVarComp())
             for name, variable in fixed.items():
                 value = self._columns[name].reshape(count, *variable.shape)
                 samples.add_output(local_name(name), value, units=variable.units)
                 self.connect(f"samples.{local_name(name)}", f"model.{name}")
-        if plan.exposed:
-            self.add_subsystem("design", _Broadcast(plan, self._columns), promotes_inputs=["*"])
-            for name in plan.exposed:
+        if roles.exposed:
+            self.add_subsystem("design", _Broadcast(roles, self._columns), promotes_inputs=["*"])
+            for name in roles.exposed:
                 self.connect(f"design.{local_name(name)}_rows", f"model.{name}")
-        known = plan.interface.outputs
+        known = roles.interface.outputs
         columns = [name for name in self._names if known[name].size == 1 and known[name].shape]
         promoted = [pair for pair in self._names.items() if pair[0] not in columns]
         self.add_subsystem("model", self._evaluator.spec.build(count), promotes_outputs=promoted)
@@ -74,7 +91,7 @@ class VectorisedGroup(om.Group):
 
     def configure(self) -> None:
         _openmdao.forget_optimization(self.model)
-        solvers.harden(self.model)
+        solvers.harden(self.model, reverse_only=self._evaluator.spec.mode == "rev")
         self._has_state = solvers.has_state(self.model)
         # A driver must not run a part of this group before or after its loop: see _Guarded.
         for component in self.system_iter(typ=Component):
@@ -83,7 +100,7 @@ class VectorisedGroup(om.Group):
 
     def load_case(self, case: Any) -> None:
         """Load the design and the results. The samples stay the group's own."""
-        inputs = own_variables_of(self.design, "input") if self._evaluator.plan.exposed else []
+        inputs = own_variables_of(self.design, "input") if self._evaluator.roles.exposed else []
         load_what_fits(self, case, inputs, [self.get_source(own) for own in self._names.values()])
 
     def _plain_options(self) -> dict[str, Any]:
@@ -96,10 +113,10 @@ class VectorisedGroup(om.Group):
 
     def check_unaltered(self) -> None:
         """Refuse a change to this copy of the model alone: nominal and fresh runs use others."""
-        plan, now = self._evaluator.plan, self._plain_options()
+        roles, now = self._evaluator.roles, self._plain_options()
         changed = [name for name, value in self._built_with.items() if now.get(name) != value]
-        for name in plan.interface.inputs.keys() - plan.exposed.keys() - plan.sampled.keys():
-            variable, source = plan.interface.inputs[name], self.model.get_source(name)
+        for name in roles.interface.inputs.keys() - roles.exposed.keys() - roles.sampled.keys():
+            variable, source = roles.interface.inputs[name], self.model.get_source(name)
             given = _openmdao.flat_source(_openmdao.root_of(self), source)
             if not variable.own and np.any(given[: variable.size] != np.ravel(variable.default)):
                 changed.append(f"input {name!r}")
@@ -113,42 +130,55 @@ class VectorisedGroup(om.Group):
         """Run a new design from the same guess as ever, and name a sample that fails."""
         self.check_unaltered()
         vectors = [vector.asarray() for vector in self.get_nonlinear_vectors()[:2]]
-        if self._last and all(map(np.array_equal, vectors, self._last)):
+        is_known = self._last and all(map(np.array_equal, vectors, self._last))
+        if is_known or self._evaluator.is_paused:
             return
+        self._evaluator.warn(self._design())
+        try:
+            self._attempt(run, {})
+        except (Exception, SystemExit):
+            # Run the samples apart. That raises for one that fails, or else gives a better start.
+            known = self._evaluator.roles.interface.outputs
+            names = [n for n in known if known[n].per_point] if self._has_state else self._names
+            solutions = self._evaluator.evaluate(self._design(), self._columns, names).values
+            if not self._has_state:
+                raise
+            self._attempt(run, solutions)
+        if not self._evaluator.roles.interface.discrete_inputs:
+            self._last = [data.copy() for data in vectors]
+
+    def _attempt(self, run: Callable[[], None], guesses: Mapping[str, Array]) -> None:
         self._evaluator.count(self._count)
         if self._has_state:
             state = self.model.get_nonlinear_vectors()[1]
             if self._start is None:
                 self._start = state.asarray(copy=True).real
             state.set_val(self._start)
-        try:
+        for name, guess in guesses.items():
+            self.model.set_val(name, guess.reshape(np.shape(self.model.get_val(name))))
+        with progress.runs(self._evaluator.label, self._count) as advance:
             run()
-        except Exception:
-            self._blame(None)
-            raise
+            advance(self._count)
         outputs = self.get_nonlinear_vectors()[1]
         for own in self._names.values():
-            if not np.isfinite(outputs[own].sum()):
-                finite = np.isfinite(outputs[own].reshape(self._count, -1)).all(axis=1)
-                rows = np.flatnonzero(~finite)
-                self._blame(None if self._has_state else rows[:1])
-                if len(rows):
-                    raise om.AnalysisError(f"{self.msginfo}: {own} is not finite at {rows[0]}.")
-        if not self._evaluator.plan.interface.discrete:
-            self._last = [data.copy() for data in vectors]
+            if not np.isfinite(outputs[own].sum()) and not np.isfinite(outputs[own]).all():
+                raise om.AnalysisError(f"{self.msginfo}: {own} is not finite.")
+
+    def _design(self) -> dict[str, Array]:
+        roles = self._evaluator.roles
+        return read_design(roles, self.design.get_nonlinear_vectors()[0]) if roles.exposed else {}
 
     def use_columns(self, columns: Mapping[str, Array]) -> None:
         """Take other samples, as many as before, for the runs that follow."""
         self._columns.update(columns)
         self._last = []
-        for name in self._evaluator.plan.sampled.keys() - self._evaluator.plan.perturb.keys():
+        for name in self._evaluator.roles.sampled.keys() - self._evaluator.roles.perturb.keys():
             view = self.samples.get_nonlinear_vectors()[1][local_name(name)]
             view[:] = columns[name].reshape(view.shape)
 
     def check_like_its_copies(self) -> None:
         """Fresh samples go to a new copy of the model. Make sure that this one is like it."""
-        plan, outputs = self._evaluator.plan, self.get_nonlinear_vectors()[1]
-        design = read_design(plan, self.design.get_nonlinear_vectors()[0]) if plan.exposed else {}
+        design, outputs = self._design(), self.get_nonlinear_vectors()[1]
         again = self._evaluator.evaluate(design, self._columns, self._names, rows=np.arange(2))
         for name, own in self._names.items():
             here = outputs[own].reshape(self._count, -1)
@@ -160,12 +190,6 @@ class VectorisedGroup(om.Group):
                     "builds it, and make sure that each point's result does not depend on the "
                     "other points."
                 )
-
-    def _blame(self, rows: Array | None) -> None:
-        """Run the suspect samples apart from the rest, which raises for the first that fails."""
-        plan = self._evaluator.plan
-        design = read_design(plan, self.design.get_nonlinear_vectors()[0]) if plan.exposed else {}
-        self._evaluator.evaluate(design, self._columns, self._names, rows=rows)
 
 
 class _Guarded(om.NonlinearRunOnce):
@@ -186,19 +210,19 @@ class _Guarded(om.NonlinearRunOnce):
 class _Broadcast(om.ExplicitComponent):
     """Repeats each exposed input for every sample, with its scatter if it is perturbed."""
 
-    def __init__(self, plan: Plan, columns: Mapping[str, Array]) -> None:
+    def __init__(self, roles: VariableRoles, columns: Mapping[str, Array]) -> None:
         super().__init__()
-        self._plan, self._columns = plan, columns
+        self._roles, self._columns = roles, columns
         self._count = len(next(iter(columns.values())))
 
     def setup(self) -> None:
-        add_exposed_inputs(self, self._plan)
-        for name, variable in self._plan.exposed.items():
+        add_exposed_inputs(self, self._roles)
+        for name, variable in self._roles.exposed.items():
             own, size = local_name(name), variable.size
             count = self._count if variable.per_point else 1
             shape = (count, *variable.shape) if variable.per_point else variable.shape
             self.add_output(f"{own}_rows", shape=shape, units=variable.units)
-            scaled = self._plan.perturb.get(name) == "multiply"
+            scaled = self._roles.perturb.get(name) == "multiply"
             slope = np.broadcast_to(self._columns[name] if scaled else 1.0, (count, size))
             if size == 1:
                 self.declare_partials(f"{own}_rows", own, val=np.array(slope))
@@ -209,9 +233,9 @@ class _Broadcast(om.ExplicitComponent):
                 )
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        for name, value in read_design(self._plan, inputs).items():
-            own, how = f"{local_name(name)}_rows", self._plan.perturb.get(name)
-            if not self._plan.exposed[name].per_point:
+        for name, value in read_design(self._roles, inputs).items():
+            own, how = f"{local_name(name)}_rows", self._roles.perturb.get(name)
+            if not self._roles.exposed[name].per_point:
                 outputs[own] = value.reshape(np.shape(outputs[own]))
                 continue
             rows = outputs[own].reshape(self._count, -1)

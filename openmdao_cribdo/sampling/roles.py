@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ def local_name(name: str) -> str:
     return name.replace(".", ":")
 
 
-class Plan:
+class VariableRoles:
     """The options of a sampling system, checked against the model's interface."""
 
     def __init__(
@@ -34,9 +36,13 @@ class Plan:
     ) -> None:
         self.where, self.interface, self.perturb = where, interface, dict(perturb)
         self._vectorised = vectorised
-        self.sampled = {name: self._input("samples", name) for name in samples}
+        self.sampled = {name: self._sampled(name) for name in samples}
         for name, how in self.perturb.items():
             check_choice(f"{where}: perturb[{name!r}]", how, ("add", "multiply"))
+            if self._is_discrete(name):
+                raise ValueError(
+                    f"{where}: perturb names {name!r}, which is discrete. Sample it instead."
+                )
             if name not in samples:
                 raise ValueError(
                     f"{where}: perturb names {name!r}, which has no samples. "
@@ -45,15 +51,26 @@ class Plan:
         for name, variable in self.sampled.items():
             self._check_rows("samples", name, variable)
         if inputs is None:
-            inputs = [name for name in interface.inputs if name not in samples]
-        self.exposed = {name: self._input("inputs", name) for name in [*inputs, *self.perturb]}
-        for name in self.exposed:
+            free = [*interface.inputs, *interface.discrete_inputs]
+            inputs = [
+                name for name in free if name not in samples and name not in interface.optimized
+            ]
+        listed = [*inputs, *self.perturb]
+        # The exposed inputs, continuous and discrete.
+        self.exposed = {n: self._input("inputs", n) for n in listed if not self._is_discrete(n)}
+        self.discrete = {n: interface.discrete_inputs[n] for n in listed if self._is_discrete(n)}
+        for name in listed:
             if name in samples and name not in self.perturb:
                 raise ValueError(
                     f"{where}: {name!r} is both sampled and in inputs. To scatter it around the "
                     f"design, use perturb={{{name!r}: 'add'}} or 'multiply'."
                 )
         self.columns({name: samples[name][:1] for name in samples}, samples.units)
+
+    @property
+    def promoted(self) -> list[tuple[str, str]]:
+        """Each exposed input's name in a component, and in the model."""
+        return [(local_name(name), name) for name in (*self.exposed, *self.discrete)]
 
     def output(self, option: str, name: str, sampled: bool = True) -> Variable:
         """Return one of the model's outputs, or say what is wrong with the name."""
@@ -84,8 +101,37 @@ class Plan:
             if name in units:
                 factor, offset = self._conversion(name, units[name], variable.units)
                 column = column if (factor, offset) == (1, 0) else (column + offset) * factor
+            if self._is_whole(name) and np.any(column != np.round(column)):
+                raise ValueError(
+                    f"{self.where}: the model's input {name!r} is a whole number, but a sample of "
+                    f"it is {column[column != np.round(column)][0]:g}. Give it a discrete "
+                    "distribution, such as scipy.stats.randint."
+                )
             columns[name] = column
         return columns
+
+    def point(self, values: Mapping[str, Array], units: Mapping[str, str]) -> dict[str, Array]:
+        """Return a central value of each sampled input as one row of `columns`."""
+        rounded = {n: np.round(v) if self._is_whole(n) else v for n, v in values.items()}
+        return self.columns({name: np.asarray(v)[None] for name, v in rounded.items()}, units)
+
+    def _is_discrete(self, name: str) -> bool:
+        return name in self.interface.discrete_inputs
+
+    def _is_whole(self, name: str) -> bool:
+        return self._is_discrete(name) and self.sampled[name].default.dtype.kind != "f"
+
+    def _sampled(self, name: str) -> Variable:
+        if not self._is_discrete(name):
+            return self._input("samples", name)
+        value = self.interface.discrete_inputs[name]
+        if not isinstance(value, Real | np.ndarray) or np.asarray(value).dtype.kind not in "biuf":
+            raise ValueError(
+                f"{self.where}: samples names {name!r}, which is discrete and no number: it is "
+                f"{reprlib.repr(value)}. Sample an integer, and let the model choose by it."
+            )
+        default = np.array(value)
+        return Variable(default.shape, None, default, per_point=False)
 
     def _conversion(self, name: str, given: str, wanted: str | None) -> tuple[float, float]:
         how = self.perturb.get(name)
@@ -105,16 +151,17 @@ class Plan:
 
     def _input(self, option: str, name: str) -> Variable:
         interface = self.interface
-        if name in interface.inputs:
+        if interface.optimized.get(name):
+            fault = "the model's own driver sets. Remove it from the model's design variables."
+        elif name in interface.inputs:
             return interface.inputs[name]
-        if name in interface.discrete:
-            fault = "is discrete. Set it in the function that builds the model."
         elif name in interface.computed:
             fault = f"is connected to {interface.computed[name]!r}. Name a free input instead."
-        elif name in interface.outputs:
+        elif name in interface.outputs or name in interface.discrete_outputs:
             fault = "the model computes. Name a free input instead."
         else:
-            fault = f"is no input of the model. {suggestion(name, interface.inputs)}"
+            free = [*interface.inputs, *interface.discrete_inputs]
+            fault = f"is no input of the model. {suggestion(name, free)}"
         raise ValueError(f"{self.where}: {option} names {name!r}, which {fault}")
 
     def _check_rows(self, option: str, name: str, variable: Variable) -> None:

@@ -1,0 +1,106 @@
+"""Ways in which the sampled model is not what its user takes it for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.sampling.roles import VariableRoles
+
+_PROBES, _NAMED = 6, 4
+# Runs the model at some rows of the samples, and returns these outputs, NaN where it failed.
+Probe = Callable[[Mapping[str, Array], Iterable[str]], Mapping[str, Array]]
+
+
+class Caution(NamedTuple):
+    """A reason to doubt the samples of some outputs. If ``bars``, no limit on them may hold."""
+
+    text: str
+    outputs: tuple[str, ...]
+    bars: bool = False
+
+
+def unreached(roles: VariableRoles, label: str, limited: Iterable[str]) -> list[Caution]:
+    """Return a caution for each output that no uncertain input can affect."""
+    flow = roles.interface.flow
+    return [
+        Caution(
+            f"No uncertain input of {label!r} reaches {output!r}, so its limit is judged as if it "
+            f"had no scatter. Check that {_listed(roles.sampled)} are the inputs that it uses; "
+            "if it has no scatter, put it in nominal and use add_constraint.",
+            (output,),
+        )
+        for output in dict.fromkeys(limited)
+        if not any(flow.depends(output, name) for name in roles.sampled)
+    ]
+
+
+class DroppedEqualities:
+    """The model's own equality constraints, which no driver enforces at the samples."""
+
+    def __init__(self, roles: VariableRoles, columns: Mapping[str, Array]) -> None:
+        interface, self._roles = roles.interface, roles
+        self._flow, copy = interface.flow, interface.probe.copy
+        named = {} if interface.probe.runs_driver else copy.equalities
+        outputs = {interface.probe.root.get_source(name): name for name in interface.outputs}
+        self._all = [
+            outputs[source] for source in dict.fromkeys(named.values()) if source in outputs
+        ]
+        self._reached = [
+            name for name in self._all if any(self._flow.depends(name, x) for x in roles.sampled)
+        ]
+        self._moved: set[str] = set()
+        self._extremes = _extremes(columns) if self._reached else {}
+        free = interface.inputs.keys() - (roles.sampled.keys() - roles.perturb.keys())
+        self._variables = copy.variables or {interface.probe.root.get_source(n) for n in free}
+
+    def look(self, probe: Probe) -> None:
+        """Find out which of them move. To share a component with an uncertain input is no proof."""
+        if len(self._moved) < len(self._reached):
+            for name, values in probe(self._extremes, self._reached).items():
+                if len(values) < 2 or not np.all(values == values[0]):
+                    self._moved.add(name)
+
+    def cautions(self, label: str, limited: Iterable[str]) -> list[Caution]:
+        if not self._moved:
+            return []
+        unsettled = self._unsettled()
+        affected = tuple(y for y in dict.fromkeys(limited) if unsettled & self._flow.upstream(y))
+        text = (
+            f"The model of {label!r} has equality constraints that the uncertain inputs move: "
+            f"{_listed([name for name in self._all if name in self._moved])}. They are dropped, so "
+            "no sample obeys them"
+            + (f", and no limit on {_listed(affected)} can be certified" if affected else "")
+            + ". Have model return the Problem with its driver and set run_driver=True, or close "
+            "them with a solver (in dymos, solve_segments). If they are requirements and not "
+            "equations, move them to the outer problem."
+        )
+        return [Caution(text, affected, bars=bool(affected))]
+
+    def _unsettled(self) -> set[str]:
+        """Return the sources that would change from sample to sample if the equalities held."""
+        uses = {name: self._flow.upstream(name) & self._variables for name in self._all}
+        found = set().union(*(uses[name] for name in self._moved))
+        while more := set().union(*(used for used in uses.values() if used & found)) - found:
+            found |= more
+        return found
+
+
+def _extremes(columns: Mapping[str, Array]) -> dict[str, Array]:
+    """Return a few samples, among which every input varies as much as it can."""
+    table = np.hstack(list(columns.values()))
+    ends = np.column_stack([table.argmin(axis=0), table.argmax(axis=0)]).ravel()
+    rows = list(dict.fromkeys(ends.tolist()))[:_PROBES]
+    for entry in table.T:  # Discrete inputs may be the same in all of these.
+        if np.ptp(entry[rows]) == 0 < np.ptp(entry):
+            rows.append(int(np.argmax(entry != entry[rows[0]])))
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def _listed(names: Iterable[str]) -> str:
+    names = list(names)
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return ", ".join(map(repr, names[:_NAMED])) + more

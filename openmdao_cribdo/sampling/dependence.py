@@ -1,0 +1,137 @@
+"""Which of a model's variables can affect which, and where derivatives are missing on the way."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import networkx as nx
+import openmdao.api as om
+from openmdao.core.component import Component
+from openmdao.core.system import System
+
+from openmdao_cribdo import _openmdao, _openmdao_copies
+from openmdao_cribdo.sampling import solvers
+from openmdao_cribdo.sampling.inner_problem import InnerProblem
+
+_DRIVER = "<driver>"
+
+
+class Dependence:
+    """The flow of data through one copy.
+
+    A partial that is left out proves nothing. An output is free of one of its component's inputs
+    only by an ExecComp's expression, or by ``declare_partials(..., dependent=False)``.
+    The methods take the names that ``get_val`` takes.
+    """
+
+    def __init__(self, inner: InnerProblem) -> None:
+        self._inner, self._root = inner, inner.root
+        self._graph = _openmdao.wiring(inner.root)
+        for component in inner.root.system_iter(typ=om.ExecComp):
+            if type(component).compute is om.ExecComp.compute:
+                self._split_by_expression(component)
+        if inner.runs_driver:
+            variables, *responses = _openmdao.driver_metadata(inner.problem)
+            self._graph.add_edges_from((_DRIVER, meta["source"]) for meta in variables.values())
+            for metas in responses:
+                self._graph.add_edges_from((meta["source"], _DRIVER) for meta in metas.values())
+        differentiable = _openmdao.setup_arguments(inner.problem)["derivatives"]
+        self._own = {} if inner.runs_driver else {c.pathname: c for c in _components(inner.root)}
+        self._blind = {
+            path for path, c in self._own.items() if not (differentiable and _has_derivatives(c))
+        }
+        self._flow = self._graph.copy()
+        for component in inner.root.system_iter(typ=om.ExplicitComponent):
+            self._cut_independent(component)
+        self._before: dict[str, set[str]] = {}
+        self._ways: dict[tuple[str, str], set[str]] = {}
+
+    def _split_by_expression(self, component: om.ExecComp) -> None:
+        path, graph = component.pathname, self._graph
+        for outputs, used in _openmdao_copies.expressions(component):
+            pairs = [(f"{path}.{name}", f"{path}.{output}") for name in used for output in outputs]
+            graph.add_edges_from(pair for pair in pairs if pair[0] in graph)
+        graph.remove_nodes_from([path])
+
+    def _cut_independent(self, component: Component) -> None:
+        path, cut = component.pathname, _openmdao_copies.independent_pairs(component)
+        for output in {of for of, _ in cut if self._flow.has_edge(path, of)}:
+            self._flow.remove_edge(path, output)
+            used = [name for name in self._graph.predecessors(path) if (output, name) not in cut]
+            self._flow.add_edges_from((name, output) for name in used)
+
+    def upstream(self, name: str) -> set[str]:
+        """Return the absolute names of all that can affect a variable, with its own."""
+        if name not in self._before:
+            source = self._root.get_source(name)
+            self._before[name] = nx.ancestors(self._flow, source) | {source}
+        return self._before[name]
+
+    def _between(self, output: str, name: str) -> set[str]:
+        if (output, name) not in self._ways:
+            start, end = self._root.get_source(name), self._root.get_source(output)
+            after = nx.descendants(self._graph, start) | {start}
+            way = after & (nx.ancestors(self._graph, end) | {end})
+            self._ways[output, name] = way if self.depends(output, name) else set()
+        return self._ways[output, name]
+
+    def depends(self, output: str, name: str) -> bool:
+        """Whether data flows from an input to an output."""
+        return self._root.get_source(name) in self.upstream(output)
+
+    def without_derivatives(self, output: str, name: str) -> list[str]:
+        """Return the components between an input and an output that give no derivatives."""
+        return sorted(map(self.shown, self._between(output, name) & self._blind))
+
+    def has_partials(self, output: str, name: str) -> bool:
+        """Whether declared partials form a way from an input to an output, past no blind spot."""
+        between = self._between(output, name)
+        ends = self._root.get_source(name), self._root.get_source(output)
+        if between & self._blind:
+            return False
+        declared = _openmdao.derivative_wiring(self._root)
+        return between.isdisjoint(self._own) or nx.has_path(declared, *ends)
+
+    def has_gaps(self, output: str, name: str) -> bool:
+        """Whether any partial on the way is undeclared. Often it is rightly so, being zero."""
+        between = self._between(output, name)
+        for path in between & self._own.keys():
+            component, graph = self._own[path], self._graph
+            said = _openmdao_copies.declared_pairs(component)
+            said |= _openmdao_copies.independent_pairs(component)
+            sides = (between.intersection(v) for v in (graph.succ[path], graph.pred[path]))
+            if not component.matrix_free and not said.issuperset(product(*sides)):
+                return True
+        return False
+
+    def shown(self, path: str) -> str:
+        """Return a path as the user knows it: a system that they gave is called "model"."""
+        top = self._inner.copy.top.pathname
+        return (
+            "model" + path.removeprefix(top) if top and f"{path}.".startswith(f"{top}.") else path
+        )
+
+
+def _components(system: System) -> list[Component]:
+    """Return the components whose own partials are used."""
+    if isinstance(system, Component):
+        return [system] * (not isinstance(system, om.IndepVarComp))
+    if _openmdao.approximates(system):
+        return []
+    return [found for child in solvers.children(system) for found in _components(child)]
+
+
+def _has_derivatives(component: Component) -> bool:
+    if component.matrix_free or isinstance(component, om.ExecComp):
+        return True
+    explicit = isinstance(component, om.ExplicitComponent)
+    base, method = (
+        (om.ExplicitComponent, "compute_partials")
+        if explicit
+        else (om.ImplicitComponent, "linearize")
+    )
+    fills = getattr(type(component), method) is not getattr(base, method)
+    return any(
+        fills or meta.get("method") or abs(meta["val"]).sum() > 0
+        for meta in _openmdao.declared_partials(component)
+    )

@@ -1,0 +1,200 @@
+"""How to make a copy of a user's model, in any process."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+import threading
+import uuid
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.driver import Driver
+from openmdao.core.system import System
+from openmdao.utils.mpi import MPI
+
+from openmdao_cribdo import _openmdao, _openmdao_copies
+from openmdao_cribdo.sampling import solvers
+
+_SETUP_LOCK = threading.RLock()  # OpenMDAO's setup uses module-level state.
+Shape = tuple[int, ...]
+POINTS = -1  # In a shape, the number of points of a vectorised model.
+
+
+class NoKeywordError(ValueError):
+    """The model cannot be given a number of points."""
+
+
+class NoOptimizerError(ValueError):
+    """The model has no driver to run."""
+
+
+class UnsizedInputsError(ValueError):
+    """The model has inputs that take their shapes from outside."""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__(f"The model's input {names[0]!r} has shape_by_conn, and nothing sizes it.")
+        self.names = names
+
+
+class Copy(NamedTuple):
+    """A model in a finally set up Problem that nothing else uses."""
+
+    problem: om.Problem
+    top: System  # The system that the user gave, or the model of the Problem that they gave.
+    is_problem: bool
+    mode: str  # The direction of derivatives that the user chose, or "auto".
+    variables: set[str]  # The sources of the design variables that it declared.
+    equalities: dict[str, str]  # The sources of its equality constraints, by name.
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """A function that makes the model, and what the model would get from the outer Problem.
+
+    Any files that OpenMDAO writes for a copy go to a folder whose name starts with ``folder``.
+    """
+
+    factory: Callable[..., System | om.Problem]
+    vec_size_option: str | None
+    folder: str
+    run_driver: bool = False
+    path: str = "model"
+    model_options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    mode: str = "auto"
+    shapes: Mapping[str, Shape] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, system: System) -> ModelSpec:
+        """Describe the model of a system that is being set up."""
+        options = system.options
+        folder = str(Path(tempfile.gettempdir(), f"cribdo_{uuid.uuid4().hex[:12]}"))
+        chosen = options["model"], options["vec_size_option"], folder, options["run_driver"]
+        return cls(*chosen, system.pathname, *_openmdao_copies.inherited(system))
+
+    def build(self, size: int | None) -> Any:
+        """Call the user's function."""
+        option = self.vec_size_option
+        try:
+            model = self.factory() if option is None else self.factory(**{option: size})
+        except (KeyError, TypeError) as error:
+            if option is None or option not in str(error):
+                raise
+            raise NoKeywordError(
+                f"vec_size_option is {option!r}, but the model takes no such keyword: {error}"
+            ) from error
+        if not isinstance(model, System | om.Problem):
+            raise TypeError(
+                f"model must return a Component, a Group or a Problem, but it gave {model!r}."
+            )
+        if isinstance(model, System) and model.pathname is not None:
+            raise ValueError(
+                f"model returned {model.msginfo}, which is part of a Problem already. It must "
+                "make a new system each time: pass the class, or a function that builds one. "
+                "If the function builds that Problem, return the Problem itself."
+            )
+        return model
+
+    def copy(self, size: int | None, complex_step: bool = False) -> Copy:
+        """Make a copy that OpenMDAO's commands and reports do not see, and that leaves no files."""
+        folder = f"{self.folder}_{uuid.uuid4().hex[:8]}"
+        try:
+            with _SETUP_LOCK, _openmdao_copies.unseen(folder) as is_new:
+                given = self.build(size)
+                if isinstance(given, om.Problem) and not is_new(given):
+                    raise ValueError(
+                        "model returned a Problem that existed before the call. Every copy and "
+                        "every worker needs its own: move the lines that build it into the "
+                        "function."
+                    )
+                copy = self._set_up(given, size, complex_step)
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        weakref.finalize(copy.problem, shutil.rmtree, folder, ignore_errors=True)
+        return copy
+
+    def _set_up(self, given: System | om.Problem, size: int | None, complex_step: bool) -> Copy:
+        problem = given if isinstance(given, om.Problem) else self._in_its_place(given)
+        root, mode = problem.model, self.mode
+        if self.run_driver and not problem.driver.supports["optimization"]:
+            raise NoOptimizerError(
+                "run_driver=True needs a model that returns a Problem with an optimizer as its "
+                "driver. Set the driver in the function that builds it, or leave run_driver out."
+            )
+        if _openmdao.is_set_up(problem):
+            mode = _openmdao.setup_arguments(problem)["mode"]
+        else:
+            problem.comm = MPI.COMM_SELF if MPI else problem.comm
+            problem.setup(
+                mode=mode if self.run_driver else "auto", force_alloc_complex=complex_step
+            )
+        is_final = _openmdao.is_finally_set_up(problem)
+        variables, equalities = _openmdao_copies.declared_optimization(root)
+        _openmdao_copies.drop_recorders(problem)
+        if not self.run_driver:
+            _openmdao.forget_optimization(root)
+            problem.driver = Driver()
+            solvers.harden(root, reverse_only=mode == "rev", is_final=is_final)
+        problem.set_solver_print(level=-1)
+        self._finish(problem, size)
+        if is_final and not self.run_driver:
+            _openmdao_copies.forget_relevance(root)
+        top = root if problem is given else given
+        return Copy(
+            problem,
+            top,
+            problem is given,
+            mode,
+            set(_sources(variables).values()),
+            _sources(equalities),
+        )
+
+    def _in_its_place(self, system: System) -> om.Problem:
+        """Put a system at the path of the group that stands for it, for ``model_options``."""
+        problem = om.Problem(group_by_pre_opt_post=False)
+        problem.model_options.update(self.model_options)
+        if not self.path and isinstance(system, om.Group) and type(system) is not om.ParallelGroup:
+            problem.model = system
+            return problem
+        parent, (*above, name) = problem.model, (self.path or "model").split(".")
+        for level in above:
+            parent = parent.add_subsystem(level, om.Group(), promotes=["*"])
+        parent.add_subsystem(name, system, promotes=["*"])
+        return problem
+
+    def _finish(self, problem: om.Problem, size: int | None) -> None:
+        for name, shape in self.shapes.items():
+            problem.set_val(name, np.ones([size or 1 if n == POINTS else n for n in shape]))
+        unsized = _openmdao_copies.unsized_inputs(problem.model)
+        try:
+            problem.final_setup()
+        except Exception as error:
+            if unsized and not self.shapes and "shape" in str(error):
+                raise UnsizedInputsError(unsized) from error
+            raise
+
+
+def remove_folders(prefix: str) -> None:
+    """Remove what the copies of a model have written, those of workers that were killed too."""
+    for folder in Path(prefix).parent.glob(f"{Path(prefix).name}_*"):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _sources(declared: list[tuple[System, str]]) -> dict[str, str]:
+    """Find the sources of names that were declared on systems. A stale name has none."""
+    found = {}
+    for system, name in declared:
+        for asked in (system, _openmdao.root_of(system)):
+            try:
+                source = asked.get_source(name)
+            except (KeyError, RuntimeError):
+                continue
+            found[f"{system.pathname}.{name}".lstrip(".")] = source
+            break
+    return found
