@@ -16,6 +16,7 @@ from openmdao_cribdo.certification.fresh import FreshExaminer
 from openmdao_cribdo.certification.look import look
 from openmdao_cribdo.certification.optimality import with_optimality
 from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.certification.surrogate import SurrogateExaminer
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.errors import check_count, check_probability
@@ -30,6 +31,7 @@ def certify(
     convex: bool = False,
     *,
     importance_sampling: bool | None = None,
+    surrogate: bool = False,
 ) -> Certificate:
     """Estimate each risk of the current design on fresh samples, and judge it by its limit.
 
@@ -51,17 +53,23 @@ def certify(
     importance_sampling : bool, optional
         Draw from a proposal that is adapted to the tails. By default this is done where the
         problem's own samples are importance samples.
+    surrogate : bool
+        Judge on a few fresh runs, with a predictor about the design points as a control variate.
+        It assumes that its search finds every way to fail. Where the predictor is poor,
+        importance sampling takes over, and a note says so.
     """
     check_arguments(prob, confidence, num_samples, seed)
     if not _openmdao.is_finally_set_up(prob):
         with held_back():  # The size of the problem's own tail does not matter here.
             prob.final_setup()
     problem = RiskProblem(prob)
-    runs_before = problem.runs
-    if importance_sampling:
-        importance.check_possible(problem)
+    runs_before, coarse_before = problem.runs, problem.coarse_runs
+    if surrogate or importance_sampling:
+        importance.check_possible(problem, "surrogate" if surrogate else "importance_sampling")
 
     def examiner_for(model: SampledModel) -> Examiner:
+        if surrogate:
+            return SurrogateExaminer(problem, is_sized=num_samples is not None)
         if importance_sampling is None:
             return importance.examiner_like_own_samples(problem, model)
         return importance.ImportanceExaminer() if importance_sampling else FreshExaminer()
@@ -69,7 +77,8 @@ def certify(
     def count_for(examiner: Examiner, risks: list[TrackedRisk]) -> int:
         return int(num_samples or examiner.default_count(risks))
 
-    with progress.call("certify", "surrogate=True"), problem.in_use(), problem.inspected():
+    cheaper = None if surrogate else "surrogate=True"
+    with progress.call("certify", cheaper), problem.in_use(), problem.inspected():
         if all(examiner_for(model).runs_own_samples for model in problem.models):
             problem.evaluate()
         else:
@@ -77,7 +86,11 @@ def certify(
         judgements = look(problem, examiner_for, count_for, 1 - confidence, seed)
         certificate = assemble(problem, judgements, confidence)
         certificate = with_optimality(problem, certificate) if convex else certificate
-    return replace(certificate, model_runs=problem.runs - runs_before)
+    return replace(
+        certificate,
+        model_runs=problem.runs - runs_before,
+        low_fidelity_runs=problem.coarse_runs - coarse_before,
+    )
 
 
 def check_arguments(prob: Any, confidence: Any, num_samples: Any, seed: Any) -> None:

@@ -95,6 +95,11 @@ class RiskProblem:
         """The runs of all the sampled models so far."""
         return sum(model.runs for model in self.models)
 
+    @property
+    def coarse_runs(self) -> int:
+        """The runs of their ``low_fidelity`` models."""
+        return sum(coarse.runs for model in self.models if (coarse := model.coarse()))
+
     def risks_of(self, model: SampledModel) -> list[TrackedRisk]:
         """Return the risks whose samples depend on a model."""
         return [risk for risk in self.risks if model in risk.models]

@@ -46,6 +46,12 @@ class Corrected:
         usual = predicted.stands_for(visits, np.append(self.guess, predicted.level))
         self._typical, self._one_run = self.mass / usual[:-1], float(usual[-1])
 
+    @property
+    def effective_size(self) -> float:
+        """The number of equally weighted runs that those in the tail are worth."""
+        mass = self.mass[self.true >= self.predicted.level]
+        return float(mass.sum() ** 2 / (mass @ mass)) if mass.any() else 0.0
+
     def moment(self, level: float, order: int) -> float:
         """Estimate P[g > level] for order 0, and E[(g - level)+] for order 1."""
         return float(self.predicted.moment(level, order) + self._differences(level, order).sum())
@@ -78,14 +84,14 @@ class Corrected:
 
     def quantile(self, p: float, error: float) -> Interval:
         """The levels at which the ends of the PoF's interval reach ``p``."""
-        level = self._level(p)
+        level = self.level(p)
         lower = self._crossing(lambda t: self.bounds(t, 0, error).lower >= p, level, -1)
         upper = self._crossing(lambda t: self.bounds(t, 0, error).upper <= p, level, 1)
         return Interval(level, lower, upper)
 
     def superquantile(self, p: float, error: float) -> Interval:
         """Q + E[(g - Q)+] / p. Any level in place of Q gives an upper bound."""
-        level = self._level(p)
+        level = self.level(p)
         return Interval(*(level + excess / p for excess in self.bounds(level, 1, error)))
 
     def bpof(self, threshold: float, error: float) -> Interval:
@@ -104,7 +110,7 @@ class Corrected:
         """The lam of the bPoF, or infinity if the threshold is below every value."""
         p = self.predicted.p
         tails = np.concatenate([p * np.exp(np.arange(-8, 3, 0.1)), np.geomspace(p, 1, 40)])
-        starts = [t for t in map(self._level, tails[tails <= 1]) if t < threshold]
+        starts = [t for t in map(self.level, tails[tails <= 1]) if t < threshold]
         ratios = [max(self.moment(t, 1), 0.0) / (threshold - t) for t in starts]
         return starts[int(np.argmin(ratios))] if starts else np.inf
 
@@ -149,7 +155,8 @@ class Corrected:
         signed = np.concatenate([mass, -self.mass, self.mass])
         return values[order], np.maximum.accumulate(np.cumsum(signed[order]))
 
-    def _level(self, p: float) -> float:
+    def level(self, p: float) -> float:
+        """Estimate the quantile of this tail probability."""
         values, probability = self._survival
         level = values[min(int(np.searchsorted(probability, p, side="right")), len(values) - 1)]
         return float(min(level, values[np.isfinite(values).argmax()]))

@@ -15,11 +15,17 @@ class Budget:
 
     def __init__(self, problem: RiskProblem, total: float) -> None:
         self._problem, self._start = problem, problem.runs
+        self._coarse_start = problem.coarse_runs
         self.total, self.reserve = total, 0.0
 
     @property
     def spent(self) -> int:
         return self._problem.runs - self._start
+
+    @property
+    def spent_on_coarse(self) -> int:
+        """The runs of ``low_fidelity`` models, which the budget does not limit."""
+        return self._problem.coarse_runs - self._coarse_start
 
     @property
     def left(self) -> float:

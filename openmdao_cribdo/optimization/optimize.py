@@ -26,6 +26,7 @@ from openmdao_cribdo.optimization.looks import Looks
 from openmdao_cribdo.optimization.plain import PlainSampling
 from openmdao_cribdo.optimization.screening import Screening
 from openmdao_cribdo.optimization.strategy import Strategy, Task
+from openmdao_cribdo.optimization.surrogate import Surrogate
 
 
 def optimize(
@@ -35,6 +36,7 @@ def optimize(
     importance_sampling: bool = False,
     screening: bool = False,
     *,
+    surrogate: bool = False,
     max_model_runs: int | None = None,
     num_samples: int | None = None,
     seed: int | None = None,
@@ -57,8 +59,13 @@ def optimize(
         Replace the samples by weighted ones from the tails, for rare failures.
     screening : bool
         Run only the samples near the tails until the result is checked on all.
+    surrogate : bool
+        Run the model at a few design points only, and judge on a few fresh runs with a predictor
+        as a control variate. It assumes that its search finds every way to fail. The problem's own
+        samples are not run, and their outputs are left NaN until ``run_model``.
     max_model_runs : int, optional
-        A budget for all model runs, those of the certificate included.
+        A budget for all model runs, those of the certificate included. With ``surrogate`` a small
+        one widens the margin.
     num_samples, seed : int, optional
         As for `certify`; ``num_samples`` is the size of each look.
     """
@@ -76,7 +83,7 @@ def optimize(
     )
 
     with problem.in_use(), budget.enforced():
-        strategy = _strategy(task, importance_sampling, screening)
+        strategy = _strategy(task, importance_sampling, screening, surrogate)
         for warning in [] if strategy.replaces_samples else thin_tails:
             warnings.warn(warning, stacklevel=2)
         looks = Looks(strategy)
@@ -102,14 +109,24 @@ def optimize(
     return certificate
 
 
-def _strategy(task: Task, importance_sampling: bool, screening: bool) -> Strategy:
+def _strategy(task: Task, importance_sampling: bool, screening: bool, surrogate: bool) -> Strategy:
+    if surrogate and screening:
+        raise ValueError(
+            "surrogate=True runs none of the problem's own samples, so there is nothing for "
+            "screening=True to leave out. Give one of the two."
+        )
+    if surrogate:
+        return Surrogate(task)
     if importance_sampling:
         return ImportanceSampling(task, screening)
     return Screening(task) if screening else PlainSampling(task)
 
 
 def _finished(task: Task, certificate: Certificate) -> Certificate:
-    certificate = replace(certificate, model_runs=task.budget.spent)
+    budget = task.budget
+    certificate = replace(
+        certificate, model_runs=budget.spent, low_fidelity_runs=budget.spent_on_coarse
+    )
     publish(task.problem, certificate)
     return certificate
 

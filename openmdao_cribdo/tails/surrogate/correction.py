@@ -53,7 +53,7 @@ def fit_correction(
 
     best = _regression(table, 1, misses, weights)
     for count in (2, 1 + clues.shape[1], table.shape[1]):
-        if 2 * count <= runs:
+        if 2 * count <= runs and size(best) > good_enough / 3:
             trial = _regression(table, count, misses, weights)
             best = trial if size(trial) < _GAIN * size(best) else best
     can_krige = points.shape[1] <= MOST_KRIGED_INPUTS and runs >= _FEWEST_KRIGED_RUNS

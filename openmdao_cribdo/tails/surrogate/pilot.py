@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,13 +20,13 @@ def pilot(
     prediction: Prediction,
     function: NormalFunction,
     rng: np.random.Generator,
-    needs: Callable[[int], float],
+    slacks: Sequence[float],
     allowed: float,
 ) -> Prediction:
     """Teach the prediction by about ``allowed`` runs at most, in stages for as long as that pays.
 
-    ``needs(i)`` is the error that tail i can bear. A run that is far worse than predicted is
-    followed up, and the prediction is then made anew.
+    A tail with much slack to its limit can bear a large error. A run that is far worse than
+    predicted is followed up, and the prediction is then made anew.
     """
     points, values = np.empty((0, function.dimension)), np.empty((0, function.size))
     counts = [float(_FIRST + 4 * (len(each.regions) - 1)) for each in prediction.predictors]
@@ -40,12 +40,12 @@ def pilot(
         points = np.vstack([points, prediction.cloud.points[picked]])
         values = np.vstack([values, function.values(prediction.cloud.points[picked])])
         if follow_up(survey, prediction, function, picked, visits, values[-len(picked) :]):
-            prediction = prediction.anew(survey.predictors(function, measure=True), rng)
+            prediction = Prediction(survey.predictors(function, True), rng, prediction.coarse)
             spreads[:] = np.inf
         prediction.learn(points, values)
         for index, outlook in enumerate(prediction.outlooks):
             spread = 0.0 if outlook is None else outlook.spread
-            enough = max(GOOD * prediction.predicted[index].fold, needs(index))
+            enough = np.fmax(GOOD * prediction.predicted[index].fold, slacks[index] / 10)
             # Kriging can only begin at the second stage, so that one need not have been earned.
             can_learn = function.dimension <= MOST_KRIGED_INPUTS and spread < 0.7 * spreads[index]
             more = max(len(points) / len(counts), 24, 4 * function.dimension)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from openmdao_cribdo.measures.outlook import Outlook
 from openmdao_cribdo.measures.predicted import Predicted
 from openmdao_cribdo.tails.function import NormalFunction
 from openmdao_cribdo.tails.surrogate.cloud import cloud_for
-from openmdao_cribdo.tails.surrogate.correction import Correction, fit_correction
+from openmdao_cribdo.tails.surrogate.correction import fit_correction
 from openmdao_cribdo.tails.surrogate.predictor import Predictor
 
 _COARSE_CLOUD = 2**13
@@ -28,7 +27,7 @@ class Prediction:
     """Predictors of a function's tails, corrected by what they `learn` from true runs.
 
     ``coarse`` is a cheaper function with the same entries. It is run on the cloud only if it
-    explains what the predictors miss.
+    explains what the predictors miss. A tail that is predicted to be flat has no outlook.
     """
 
     def __init__(
@@ -37,30 +36,42 @@ class Prediction:
         rng: np.random.Generator,
         coarse: NormalFunction | None = None,
     ) -> None:
-        self.predictors, self._coarse = list(predictors), coarse
+        self.coarse, self.uses_coarse = coarse, False
         self.cloud = cloud_for(predictors, rng)
-        self._corrections: list[Correction | None] = [None] * len(predictors)
+        self._corrections: list[Array | float] = [0.0] * len(predictors)
         self._errors = [np.zeros(1)] * len(predictors)
-        self.uses_coarse = False
-        self._predict()
+        self.use(predictors)
 
-    def anew(self, predictors: Sequence[Predictor], rng: np.random.Generator) -> Prediction:
-        """Return the prediction of these predictors on a new cloud, with nothing learnt."""
-        return Prediction(predictors, rng, self._coarse)
-
-    def refresh(self, predictors: Sequence[Predictor]) -> None:
+    def use(self, predictors: Sequence[Predictor]) -> None:
         """Take the predictors of a design close by, and keep what was learnt."""
-        self.predictors = list(predictors)
-        self._predict()
+        self.predictors, (points, _, remote) = list(predictors), self.cloud
+        self.predicted: list[Predicted] = []
+        self.outlooks: list[Outlook | None] = []
+        for each, added, errors in zip(predictors, self._corrections, self._errors, strict=True):
+            values = each.combine(each.parts(points)) + added
+            predicted = Predicted(values, self.cloud.mass, each.aim.p, remote)
+            has_tail = predicted.fold > 0 and predicted.mean_excess > 0
+            self.predicted.append(predicted)
+            self.outlooks.append(Outlook(predicted, errors, each.aim.order) if has_tail else None)
+
+    def level(self, index: int) -> float:
+        """Return a tail's quantile or superquantile, by its order, as it is expected to be."""
+        predicted, outlook = self.predicted[index], self.outlooks[index]
+        level = predicted.level + self.predictors[index].aim.order * predicted.mean_excess
+        return level + (outlook.bias if outlook else 0.0)
 
     def is_poor(self, index: int) -> bool:
         """Whether importance sampling would judge this tail better without the predictor."""
         outlook = self.outlooks[index]
         return outlook is None or (
-            outlook.spread > POOR * outlook.predicted.fold or outlook.cloud_noise > _NOISIEST_CLOUD
+            outlook.spread > POOR * outlook.predicted.fold
+            or outlook.cloud_noise > _NOISIEST_CLOUD
+            or outlook.margin(1000, 0.05, 0.0) > POOR * outlook.predicted.fold
         )
 
-    def pick(self, counts: Sequence[float], rng: np.random.Generator) -> tuple[Array, Array]:
+    def pick(
+        self, counts: Sequence[float] | Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """Pick points of the cloud, so that each tail has its count. Tails that overlap share.
 
         Return their indices, and the expected number of picks of every point.
@@ -70,7 +81,7 @@ class Prediction:
         visits *= total / visits.sum()
         return rng.choice(len(visits), total, p=visits / total), visits
 
-    def visits(self, counts: Sequence[float]) -> Array:
+    def visits(self, counts: Sequence[float] | Array) -> Array:
         visits = np.zeros(len(self.cloud.points))
         for count, outlook in zip(counts, self.outlooks, strict=True):
             if outlook is not None:
@@ -84,7 +95,8 @@ class Prediction:
 
     def learn(self, points: Array, values: Array) -> None:
         """Correct the predictors by these true runs, which can then serve in no verdict."""
-        coarse = None if self._coarse is None else self._coarse.values(points)
+        coarse = None if self.coarse is None else self.coarse.values(points)
+        found = {}
         for index, predictor in enumerate(self.predictors):
             predicted, true = self.predicted[index], predictor.aim.goal.margin(values)
             ran = np.isfinite(true)
@@ -95,40 +107,21 @@ class Prediction:
             depths = (predicted.level - np.maximum(true, base)) / predicted.deviation
             weights = (1 + np.where(depths > 0, depths, depths / 2) ** 2)[ran] ** -2.0
             weights = np.maximum(weights / weights.max(), 1e-8)
-            correction = fit_correction(
+            found[index] = fit_correction(
                 clues[ran], points[ran], (true - base)[ran], weights, GOOD * predicted.fold
             )
-            self._corrections[index] = correction
-            self._errors[index] = _resampled(correction.errors, weights)
-        self.uses_coarse = coarse is not None and any(
-            each is not None and len(each.columns) > 1 for each in self._corrections
-        )
-        if self.uses_coarse:
-            self.cloud = self.cloud.first(_COARSE_CLOUD)
-        self._predict()
-
-    @cached_property
-    def _coarse_values(self) -> Array:
-        assert self._coarse is not None
-        return self._coarse.values(self.cloud.points)
-
-    def _predict(self) -> None:
-        self.predicted: list[Predicted] = []
-        self.outlooks: list[Outlook | None] = []
-        coarse = self._coarse_values if self.uses_coarse else None
-        mass = self.cloud.mass
-        for predictor, correction, errors in zip(
-            self.predictors, self._corrections, self._errors, strict=True
-        ):
-            values, clues = _clues(predictor, self.cloud.points, coarse)
-            if correction is not None:
-                values = values + correction(clues, self.cloud.points)
-            predicted = Predicted(values, mass, predictor.aim.p, self.cloud.remote)
-            has_tail = predicted.fold > 0 and predicted.mean_excess > 0
-            self.predicted.append(predicted)
-            self.outlooks.append(
-                Outlook(predicted, errors, predictor.aim.order) if has_tail else None
-            )
+            self._errors[index] = _resampled(found[index].errors, weights)
+        coarse = None
+        if self.coarse is not None:
+            self.uses_coarse = any(len(each.columns) > 1 for each in found.values())
+            if self.uses_coarse:
+                self.cloud = self.cloud.first(_COARSE_CLOUD)
+                coarse = self.coarse.values(self.cloud.points)
+        self._corrections = [0.0] * len(self.predictors)
+        for index, correction in found.items():
+            clues = _clues(self.predictors[index], self.cloud.points, coarse)[1]
+            self._corrections[index] = correction(clues, self.cloud.points)
+        self.use(self.predictors)
 
 
 def _clues(predictor: Predictor, points: Array, coarse: Array | None) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +20,11 @@ _LEAST_RADIUS = 0.25
 class Aim:
     """The worst fraction ``p`` of a quantity that is made of a function's entries.
 
-    The quantity is the largest, over the ``cut_sets``, of the least entry in each, after
-    ``offsets`` are taken off the entries. ``order`` is 0 if the start of the tail matters (PoF and
-    quantile), and 1 if its mean does (bPoF and superquantile).
+    The quantity is the largest, over the ``cut_sets``, of the least entry in each. ``order`` is 0
+    if the start of the tail matters (PoF, quantile), and 1 if its mean does (bPoF, superquantile).
     """
 
     cut_sets: tuple[tuple[int, ...], ...]
-    offsets: Array
     p: float
     order: int
 
@@ -38,11 +36,11 @@ class Aim:
     @property
     def goal(self) -> Goal:
         """What to search for. Its ``margin`` is the quantity."""
-        return Goal(self.cut_sets, self.offsets, self.radius)
+        return Goal(self.cut_sets, radius=self.radius)
 
 
 class Region(NamedTuple):
-    """One way to fail: a cut set at a point, and a quadratic for each entry less its offset."""
+    """One way to fail: a cut set at a point, and a quadratic for each entry."""
 
     point: Array
     entries: tuple[int, ...]
@@ -60,10 +58,28 @@ class Predictor:
     aim: Aim
     regions: tuple[Region, ...]
 
+    @property
+    def points(self) -> Array:
+        return np.array([region.point for region in self.regions])
+
+    @property
+    def values(self) -> Array:
+        """Each part at its own point."""
+        return np.array([q.value for region in self.regions for q in region.quadratics])
+
     def parts(self, points: Array, planes: bool = False) -> Array:
         """Return each part at each point, with shape (parts, points)."""
         quadratics = [quadratic for region in self.regions for quadratic in region.quadratics]
         return np.array([(q.plane() if planes else q)(points) for q in quadratics])
+
+    def moved(self, values: Array) -> Predictor:
+        """Return the same shapes through other ``values``: a row of all entries for each region."""
+        regions = []
+        for region, row in zip(self.regions, values, strict=True):
+            pairs = zip(region.quadratics, region.entries, strict=True)
+            quadratics = tuple(replace(q, value=float(row[entry])) for q, entry in pairs)
+            regions.append(region._replace(quadratics=quadratics))
+        return replace(self, regions=tuple(regions))
 
     def combine(self, parts: Array) -> Array:
         ends = np.cumsum([len(region.entries) for region in self.regions])

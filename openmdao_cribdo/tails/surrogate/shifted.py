@@ -1,7 +1,7 @@
 """A predicted tail as a function of the true model's values at its few design points."""
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.empirical import Empirical
@@ -24,30 +24,39 @@ class ShiftedTail:
         self, predictor: Predictor, points: Array, predicted: Predicted, level: float
     ) -> None:
         self.predictor, self.level, self._mass = predictor, level, predicted.mass
-        self._values = np.array([q.value for each in predictor.regions for q in each.quadratics])
+        self._values = predictor.values
         aim = predictor.aim
         self.deviation = hazard(aim.p) * (predicted.mean_excess if aim.order else predicted.fold)
         if len(self._values) > 1:
             self._parts = predictor.parts(points)
             self._parts += predicted.values - predictor.combine(self._parts)
-            self._start = self._smooth_measure(np.zeros(len(self._values)))[0]
+            self._shifts = np.zeros(len(self._values))
+            self._last = self._smooth_measure(self._shifts)
+            self._start = self._last[0]
 
     def measure(self, values: Array) -> tuple[float, Array]:
         """Return the level, and its derivative, from each part's entry at its region's point."""
-        entries = [entry for region in self.predictor.regions for entry in region.entries]
-        shifts = values - self.predictor.aim.offsets[entries] - self._values
+        shifts = values - self._values
         if len(shifts) == 1:
             return self.level + float(shifts[0]), np.ones(1)
-        value, slopes = self._smooth_measure(shifts)
+        if not np.array_equal(shifts, self._shifts):
+            self._shifts, self._last = shifts, self._smooth_measure(shifts)
+        value, slopes = self._last
         return self.level + value - self._start, slopes
 
-    def probability(self, level: float, threshold: float) -> tuple[float, float]:
+    def probability(
+        self, level: float, threshold: float, straight: bool = False
+    ) -> tuple[float, float]:
         """Return the PoF or bPoF, by the tail's order, and its derivative by the level.
 
-        It is exact where the level meets the threshold, and falls like a normal tail from there.
+        It is exact where the level meets the threshold, and changes like a normal tail from there.
+        With ``straight`` it rises along its tangent, so that it is never flat at 1.
         """
-        z = special.ndtri(self.predictor.aim.p) + (level - threshold) / self.deviation
-        return float(special.ndtr(z)), float(np.exp(-z * z / 2 - 0.9189385332)) / self.deviation
+        p, beyond = self.predictor.aim.p, (level - threshold) / self.deviation
+        if straight and beyond > 0:
+            return p * (1 + hazard(p) * beyond), p * hazard(p) / self.deviation
+        z = special.ndtri(p) + beyond
+        return float(special.ndtr(z)), float(stats.norm.pdf(z)) / self.deviation
 
     def _smooth_measure(self, shifts: Array) -> tuple[float, Array]:
         parts, aim = self._parts + shifts[:, None], self.predictor.aim

@@ -73,6 +73,9 @@ class Survey:
         elif np.isfinite(values).all():
             self._keep(index, cut_set, point)
 
+    def has_gradients(self, function: NormalFunction) -> bool:
+        return function.has_gradients and self._trusts_gradients
+
     def is_smooth(self, index: int) -> bool:
         """Whether this tail has regions, and a slope in all that matter."""
         points = self.points[index]
@@ -95,19 +98,18 @@ class Survey:
             self._measure(runs, asked, answers)
         found, predictors = iter(answers), []
         for aim, own in zip(self.aims, places, strict=True):
-            regions = [self._region(aim, place, *next(found)) for place in own]
+            regions = [self._region(place, *next(found)) for place in own]
             predictors.append(Predictor(aim, tuple(r for r in regions if r is not None)))
         return predictors
 
     def _region(
         self,
-        aim: Aim,
         place: tuple[CutSet, Array, DesignPoint | None],
         values: Array,
         slopes: Array,
     ) -> Region | None:
         cut_set, point, found = place
-        margins = (values - aim.offsets)[list(cut_set)]
+        margins = values[list(cut_set)]
         if not (np.isfinite(margins).all() and np.isfinite(slopes).all()):
             return None
         if found is not None and len(cut_set) == 1 and _is_on_kink(found):

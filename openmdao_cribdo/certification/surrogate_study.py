@@ -1,0 +1,261 @@
+"""What is known of one sampled model's tails: their design points, and a prediction about them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from openmdao_cribdo import progress
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.certification.normal_function import ModelFunction
+from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.certification.tracked_risk import TrackedRisk
+from openmdao_cribdo.measures.control_variate import Corrected
+from openmdao_cribdo.measures.intervals import Interval
+from openmdao_cribdo.measures.outlook import Outlook
+from openmdao_cribdo.sampling.sampled_model import SampledModel
+from openmdao_cribdo.tails.surrogate.memory import Remembering
+from openmdao_cribdo.tails.surrogate.pilot import follow_up, pilot
+from openmdao_cribdo.tails.surrogate.prediction import Prediction
+from openmdao_cribdo.tails.surrogate.predictor import Aim
+from openmdao_cribdo.tails.surrogate.shifted import ShiftedTail
+from openmdao_cribdo.tails.surrogate.survey import Survey
+
+# A probability with no limit is first sought here, and then followed within this range.
+_FIRST_GUESS, _RAREST, _LIKELIEST = 1e-3, 1e-12, 0.4
+_MOST_PILOT_RUNS = 300
+
+
+class Unpredictable(Exception):
+    """A tail cannot be predicted from design points. The message says which, and why."""
+
+
+class Watched(NamedTuple):
+    """One entry of a risk. ``level`` is its threshold or limit, and ``p`` the tail that it sets.
+
+    With ``floats`` the tail that matters is the one beyond the threshold, whatever its size.
+    """
+
+    name: str
+    entry: int
+    level: float | None
+    p: float | None
+    is_limited: bool
+    is_probability: bool
+    floats: bool
+
+
+class Look(NamedTuple):
+    """True runs at picked points. ``missed`` has the tails in which they showed a new region."""
+
+    points: Array
+    values: Array
+    tails: list[Corrected]
+    missed: list[int]
+
+
+class Study:
+    """The tails of the model at ``path``. It follows the problem's design, and outlasts a setup.
+
+    If the design ``is_fixed``, a probability that is beyond its limit is studied where it is.
+    """
+
+    prediction: Prediction
+
+    def __init__(
+        self, problem: RiskProblem, path: str, rng: np.random.Generator, is_fixed: bool = False
+    ) -> None:
+        self._problem, self.path, self._rng, self._is_fixed = problem, path, rng, is_fixed
+        self.watched: list[Watched] = []
+        aims, function = [], ModelFunction(self.model, self.risks)
+        for risk in self.risks:
+            order = int(risk.risk.measure in ("bpof", "superquantile"))
+            for entry, cut_sets in enumerate(function.cut_sets(risk)):
+                self.watched.append(_watched(risk, entry))
+                aims.append(Aim(cut_sets, self.watched[-1].p or _FIRST_GUESS, order))
+        self.rows, self.survey = function.rows, Survey(aims, rng)
+        self._at: tuple[object, Remembering] | None = None
+        self._predicted_at: Remembering | None = None
+
+    @property
+    def model(self) -> SampledModel:
+        return next(model for model in self._problem.models if model.path == self.path)
+
+    @property
+    def risks(self) -> list[TrackedRisk]:
+        return [risk for risk in self._problem.risks_of(self.model) if risk.has_tail]
+
+    @property
+    def function(self) -> Remembering:
+        """The model at the design of the problem's last run."""
+        key = self.model, [value.real.tobytes() for value in self.model.design().values()]
+        if self._at is None or self._at[0] != key:
+            self._at = key, Remembering(ModelFunction(self.model, self.risks))
+        return self._at[1]
+
+    def locate(self, curved: bool, explore: bool = False, keep: bool = False) -> None:
+        """Find the design points as `Survey.find` does, and predict the tails from them alone."""
+        for turn in range(6):
+            self.survey.find(self.function, explore, keep and not turn)
+            self._predict(curved, explore)
+            if not self._follow_probabilities():
+                return
+
+    def pilot(self, allowed: float = np.inf) -> None:
+        """Correct the prediction by at most so many true runs."""
+        progress.stage("pilot runs", 40)
+        allowed = min(allowed, _MOST_PILOT_RUNS * len(self.watched))
+        self.prediction.coarse = self._coarse()
+        slacks = [self.slack(index) for index in range(len(self.watched))]
+        self.prediction = pilot(
+            self.survey, self.prediction, self.function, self._rng, slacks, allowed
+        )
+
+    def refresh(self) -> float:
+        """Carry the prediction over to this design. Return the most that a point's value has moved.
+
+        That is in standard deviations. Slopes are taken again only where they cost one run.
+        """
+        function, before = self.function, self.prediction.predictors
+        if function is self._predicted_at:
+            return 0.0
+        if self.survey.has_gradients(function):
+            now = self.survey.predictors(function)
+        else:
+            now = [each.moved(function.values(each.points)) for each in before]
+        pairs = list(zip(before, now, strict=True))
+        if any(a.values.shape != b.values.shape or np.isinf(b.values).any() for a, b in pairs):
+            return np.inf
+        self.prediction.use(now)
+        self._predicted_at = function
+        return max(
+            float(np.abs(b.values - a.values).max() / max(predicted.deviation, 1e-300))
+            for (a, b), predicted in zip(pairs, self.prediction.predicted, strict=True)
+        )
+
+    def outlook(self, index: int) -> Outlook:
+        found = self.prediction.outlooks[index]
+        if found is None:
+            raise Unpredictable(f"the tail of {self.watched[index].name!r} seems to be flat")
+        return found
+
+    def shifted(self, index: int) -> ShiftedTail:
+        predicted, prediction = self.outlook(index).predicted, self.prediction
+        predictor, level = prediction.predictors[index], prediction.level(index)
+        return ShiftedTail(predictor, prediction.cloud.points, predicted, level)
+
+    def indices(self, risk: TrackedRisk) -> list[int]:
+        return [index for index, own in enumerate(self.watched) if own.name == risk.name]
+
+    def slack(self, index: int) -> float:
+        """How far inside its limit an entry is predicted to be; NaN if it has none."""
+        own = self.watched[index]
+        is_known = own.is_limited and own.level is not None and self.survey.aims[index].p == own.p
+        return (own.level or 0.0) - self.prediction.level(index) if is_known else np.nan
+
+    def poor(self, error: float) -> str | None:
+        """Say which predictor is poor, if any is whose limit is near enough for that to matter."""
+        for index, own in enumerate(self.watched):
+            is_clear = self.outlook(index).margin(100, error, 2.0) < self.slack(index) / 2
+            if self.prediction.is_poor(index) and not is_clear:
+                return f"the predictor of {own.name!r} is poor"
+        return None
+
+    def counts(self, error: float, room: float, stretch: float) -> Array:
+        """Return each tail's runs in a look.
+
+        A limit gets the fewest that should show it to hold, if that is no more than ``stretch``
+        times the economical number. Any other tail gets that number.
+        """
+        counts = []
+        for index in range(len(self.watched)):
+            outlook = self.outlook(index)
+            usual = outlook.economical_count(error, room)
+            enough = outlook.count_for(self.slack(index), error, room)
+            is_close = enough is None and self.slack(index) > outlook.margin(4000, error, 0.0)
+            counts.append(min(enough or (np.inf if is_close else usual), stretch * usual))
+        return np.array(counts, dtype=float)
+
+    def fitted(self, counts: Array, most: float) -> Array:
+        return counts * min(1.0, most / self.total(counts))
+
+    def total(self, counts: Array) -> float:
+        """The runs of a look with these counts. Tails that overlap share them."""
+        return float(self.prediction.visits(counts).sum())
+
+    def look(self, counts: Array, rng: np.random.Generator) -> Look:
+        """Run the true model at new points, and follow up any that is far worse than predicted."""
+        prediction, function = self.prediction, self.function
+        picked, visits = prediction.pick(counts, rng)
+        points = prediction.cloud.points[picked]
+        values = function.values(points)
+        tails = [prediction.corrected(i, picked, visits, values) for i in range(len(counts))]
+        regions = [len(own) for own in self.survey.points]
+        follow_up(self.survey, prediction, function, picked, visits, values)
+        missed = [i for i, own in enumerate(self.survey.points) if len(own) > regions[i]]
+        return Look(points, values, tails, missed)
+
+    def learn(self, look: Look) -> Array:
+        """Predict anew from the runs of a look at this design that did not pass.
+
+        Return by how much the look's own estimates are above the new prediction.
+        """
+        self._predict(curved=True, is_explored=False)
+        self.prediction.coarse = self._coarse()
+        self.prediction.learn(look.points, look.values)
+        seen = [self.interval(look, index, 0.25).estimate for index in range(len(look.tails))]
+        if not np.isfinite(seen).all():
+            raise Unpredictable("the model fails to run in a tail")
+        return np.maximum(np.subtract(seen, [*map(self.prediction.level, range(len(seen)))]), 0.0)
+
+    def interval(self, look: Look, index: int, error: float) -> Interval:
+        """Return what a look shows of a tail's quantile or superquantile, by its order."""
+        aim = self.survey.aims[index]
+        return look.tails[index].interval(("quantile", "superquantile")[aim.order], aim.p, error)
+
+    def _coarse(self) -> Remembering | None:
+        model = self.model.coarse()
+        return None if model is None else Remembering(ModelFunction(model, self.risks))
+
+    def _predict(self, curved: bool, is_explored: bool) -> None:
+        predictors = self.survey.predictors(self.function, measure=curved)
+        for index, (own, predictor) in enumerate(zip(self.watched, predictors, strict=True)):
+            if not predictor.regions or (is_explored and not self.survey.is_smooth(index)):
+                raise Unpredictable(
+                    f"{own.name!r} is flat, jumps or fails to run where its tail begins"
+                )
+            if not 0 < predictor.aim.p < 0.9:
+                raise Unpredictable(f"the tail of {own.name!r} is nearly all of its samples")
+        self.prediction, self._predicted_at = Prediction(predictors, self._rng), self.function
+
+    def _follow_probabilities(self) -> bool:
+        """Aim at the probabilities that are predicted, and return whether any aim has changed."""
+        changed = False
+        for index, own in enumerate(self.watched):
+            if own.floats or (own.is_probability and self._is_fixed):
+                aim, tail = self.survey.aims[index], self.shifted(index)
+                found = tail.probability(tail.level, own.level or 0.0)[0]
+                p = float(np.clip(found, _RAREST, _LIKELIEST))
+                p = p if own.floats else max(p, own.p or 0.0)
+                if abs(special.ndtri(p) - special.ndtri(aim.p)) > 0.25:
+                    self.survey.aims[index], changed = replace(aim, p=p), True
+        return changed
+
+
+def _watched(risk: TrackedRisk, entry: int) -> Watched:
+    definition, is_limited = risk.risk, bool(risk.limited[entry])
+    p, floats = definition.tail_probability, False
+    if definition.is_probability:
+        p = float(min(risk.high[entry], 1.0)) if np.isfinite(risk.high[entry]) else None
+        is_used = definition.measure in risk.used_outputs and not risk.constraints
+        floats = p is None or is_used
+    if p is not None and p <= 0:
+        raise ValueError(
+            f"surrogate cannot serve {risk.name!r}: its tail has no probability. Give it an alpha "
+            "below 1, or a limit above 0."
+        )
+    level = risk.levels[entry]
+    return Watched(risk.name, entry, level, p, is_limited, definition.is_probability, floats)

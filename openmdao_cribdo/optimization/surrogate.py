@@ -1,0 +1,206 @@
+"""Optimize on the true model at a few design points, with a predictor to make up the difference.
+
+Each round finds the points, predicts the tails about them, and runs the user's driver. Planes serve
+until the points stop moving. Curvature, a search for other regions and pilot runs then follow, and
+the last run of the driver keeps the margins that the first look is foreseen to need.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from openmdao_cribdo import progress
+from openmdao_cribdo.certification import importance
+from openmdao_cribdo.certification.evidence import Evidence, Examiner, Request
+from openmdao_cribdo.certification.look import error_per_entry, generator
+from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.certification.surrogate import (
+    SurrogateExaminer,
+    evidence_of,
+    fallback_note,
+    mean_count,
+)
+from openmdao_cribdo.certification.surrogate_study import Look, Study, Unpredictable
+from openmdao_cribdo.certification.tracked_risk import TrackedRisk
+from openmdao_cribdo.certification.verdicts import Judgement
+from openmdao_cribdo.optimization.importance import ImportanceSampling
+from openmdao_cribdo.optimization.margins import margin_for
+from openmdao_cribdo.optimization.strategy import Strategy, Task
+from openmdao_cribdo.optimization.surrogate_drive import FewPoints
+from openmdao_cribdo.optimization.surrogate_plan import LookPlan
+from openmdao_cribdo.sampling.sampled_model import SampledModel
+
+# In standard deviations of an output: a correction that calls for another run of the driver, and a
+# move of the design after which a prediction is made anew.
+_SETTLED, _STALE = 0.25, 0.5
+_MOST_ROUNDS, _MOST_PILOTS = 12, 4
+_IMPORTANCE_RUNS = 40_000
+
+
+class Surrogate(Strategy):
+    """Where a tail cannot be predicted, importance sampling goes on from the design reached."""
+
+    error_parts = (0.65, 0.2, 0.08, 0.04, 0.02, 0.01)
+    look_growth = (1, 1, 1, 1, 1, 1)
+    fewest_samples = 12
+    cheaper = None
+    replaces_samples = True
+    runs_own_samples = False
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        problem = self.problem
+        importance.check_possible(problem, "surrogate")
+        rng = generator([task.seed, "surrogate", *(model.seed for model in problem.models)])
+        paths = dict.fromkeys(r.model.path for r in problem.risks if r.model and r.has_tail)
+        self._studies = {path: Study(problem, path, rng) for path in paths}
+        self._driver = FewPoints(task, self._studies, rng)
+        error = (1 - task.confidence) * (self.error_parts[0] if task.seeks_confidence else 1)
+        self._plan = LookPlan(task, self._driver, error_per_entry(problem, error))
+        self._examiner = _Examiner(problem, bool(task.num_samples), self._studies, self._plan)
+        self._fallback: Strategy | None = None
+        self._rounds, self._is_curved = 0, False
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            if self._fallback is None:
+                self._driver.give_samples_back()
+
+    def solve(self) -> bool:
+        if self._fallback is None:
+            try:
+                return self._solve()
+            except Unpredictable as reason:
+                self.problem.note(fallback_note(reason))
+                self._driver.give_samples_back()
+                self._fallback, self.runner.margins = ImportanceSampling(self.task, False), {}
+                self.runs_own_samples = True
+        return self._fallback.solve()
+
+    def examiner_for(self, model: SampledModel) -> Examiner:
+        return self._fallback.examiner_for(model) if self._fallback else self._examiner
+
+    def look_size(self, examiner: Examiner, risks: list[TrackedRisk]) -> int:
+        if self._fallback:
+            return self._fallback.look_size(examiner, risks)
+        study = self._studies.get(risks[0].models[0].path)
+        if study is None:
+            return mean_count(risks)
+        study.refresh()
+        return int(study.total(self._plan.counts(study)))
+
+    def affordable(self, number: int, is_last: bool) -> float:
+        if self._fallback:
+            return self._fallback.affordable(number, is_last)
+        return self.task.budget.left
+
+    def tighten(
+        self, judgements: Mapping[str, Judgement], next_error: float, growth: float
+    ) -> None:
+        if self._fallback:
+            self._fallback.tighten(judgements, next_error, growth)
+            return
+        self._plan.error, self._plan.failed = next_error, self._plan.failed + 1
+        for risk in self.problem.risks:
+            if risk.limited.any() and not risk.has_tail:
+                margin = margin_for(risk, judgements[risk.name], next_error, growth)
+                self.runner.margins[risk.name] = margin
+
+    def cost_of_settling(self) -> int:
+        return self._fallback.cost_of_settling() if self._fallback else self._driver.size + 2
+
+    def settle(self) -> None:
+        (self._fallback or self._driver).settle()
+
+    def _solve(self) -> bool:
+        if self._plan.failed:
+            self._learn()
+        else:
+            self.problem.evaluate_without_samples()
+            self._locate(explore=False)
+            self._drive()
+            self._approach()
+        for left in reversed(range(_MOST_PILOTS)):
+            feasible = self._drive_with_margins()
+            moved = max((study.refresh() for study in self._studies.values()), default=0.0)
+            if moved < _STALE or (moved < np.inf and not (left and self._plan.allows_a_round)):
+                return feasible
+            self._approach()
+        raise Unpredictable("the model fails to run at a design point")
+
+    def _approach(self) -> None:
+        """Go on until the design is close to what the best prediction calls for, and make that."""
+        for explore in (False, True) if self._is_curved else (False, False, True):
+            while (
+                self._locate(explore) > _SETTLED
+                and self._rounds < _MOST_ROUNDS
+                and self._plan.allows_a_round
+            ):
+                self._drive()
+            self._is_curved = True
+        for study in self._studies.values():
+            study.pilot(self._plan.spare / 4 / len(self._studies))
+        self._plan.unforeseen = {}
+        self._check_quality()
+
+    def _learn(self) -> None:
+        """Take up what a look has shown that did not pass."""
+        for path, look in self._examiner.looks.items():
+            self._plan.unforeseen[path] = self._studies[path].learn(look)
+        self._check_quality()
+        if self._plan.failed > 2 and self._plan.spare > _IMPORTANCE_RUNS:
+            raise Unpredictable("three looks did not bear the predictor out")
+
+    def _check_quality(self) -> None:
+        """A poor predictor is as safe as a good one, so it serves where runs are short."""
+        for study in self._studies.values():
+            if poor := study.poor(self._plan.error):
+                if self._plan.spare > _IMPORTANCE_RUNS:
+                    raise Unpredictable(poor)
+                self.problem.note(f"The margin is wide, because {poor} and runs are short.")
+
+    def _locate(self, explore: bool) -> float:
+        progress.stage("finding the tails", 40)
+        for study in self._studies.values():
+            study.locate(self._is_curved, explore, keep=self._rounds > 1)
+        return self._driver.correction()
+
+    def _drive(self) -> bool:
+        self._rounds += 1
+        return self._driver.solve()
+
+    def _drive_with_margins(self) -> bool:
+        """A design that has less margin than it should is better than none."""
+        for part in (1.0, 0.3, 0.0) if self.task.seeks_confidence else (0.0,):
+            for study in self._studies.values():
+                self.runner.margins = self.runner.margins | self._plan.margins(study, part)
+            if self._drive():
+                return True
+        return False
+
+
+class _Examiner(SurrogateExaminer):
+    """One look at the tails as the strategy has predicted them."""
+
+    def __init__(
+        self, problem: RiskProblem, is_sized: bool, studies: Mapping[str, Study], plan: LookPlan
+    ) -> None:
+        super().__init__(problem, is_sized)
+        self._studies, self._plan = studies, plan
+        self.looks: dict[str, Look] = {}
+
+    def examine_tails(
+        self, model: SampledModel, risks: list[TrackedRisk], request: Request
+    ) -> dict[str, Evidence]:
+        study = self._studies[model.path]
+        study.refresh()
+        counts = self._plan.counts(study)
+        counts *= request.sample_count / study.total(counts)
+        look = self.looks[model.path] = study.look(counts, np.random.default_rng(request.seed))
+        return evidence_of(study, look, request.seed)

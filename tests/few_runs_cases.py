@@ -1,0 +1,148 @@
+"""Problems for the surrogate, whose models count their own runs and gradients."""
+
+from collections import Counter
+
+import numpy as np
+import openmdao.api as om
+from problems import COLUMN
+
+import openmdao_cribdo as cr
+
+
+class Counted(om.ExplicitComponent):
+    """``g = formula(x, z)`` and ``cost(x)``, for a design ``x`` and uncertain inputs ``z``.
+
+    Each run and each gradient is entered in ``log``. Gradients are by complex step.
+    """
+
+    def __init__(self, formula, cost, start, inputs, log, gradients=True):
+        super().__init__()
+        self._formula, self._cost, self._start = formula, cost, np.array(start, dtype=float)
+        self._uncertain, self._log, self._gradients = inputs, log, gradients
+
+    def setup(self):
+        self.add_input("x", self._start)
+        for name, value in self._uncertain.items():
+            self.add_input(name, value)
+        z = np.concatenate([np.ravel(value) for value in self._uncertain.values()])
+        self.add_output("g", shape=np.size(self._formula(self._start, z)))
+        self.add_output("cost")
+        if self._gradients:
+            self.declare_partials("g", "*")
+            self.declare_partials("cost", "x")
+
+    def _point(self, inputs):
+        return inputs["x"], np.concatenate([inputs[name] for name in self._uncertain])
+
+    def compute(self, inputs, outputs):
+        x, z = self._point(inputs)
+        self._log["run", x.tobytes(), z.tobytes()] += 1
+        outputs["g"], outputs["cost"] = self._formula(x, z), self._cost(x)
+
+    def compute_partials(self, inputs, partials):
+        x, z = self._point(inputs)
+        self._log["gradient", x.tobytes(), z.tobytes()] += 1
+
+        def slopes(function, at):
+            steps = at + 1e-30j * np.eye(len(at))
+            return np.column_stack([np.ravel(function(step)).imag / 1e-30 for step in steps])
+
+        partials["g", "x"] = slopes(lambda step: self._formula(step, z), x)
+        partials["cost", "x"] = slopes(self._cost, x)
+        by_z, first = slopes(lambda step: self._formula(x, step), z), 0
+        for name, value in self._uncertain.items():
+            partials["g", name] = by_z[:, first : first + np.size(value)]
+            first += np.size(value)
+
+
+def counted_problem(
+    formula,
+    uncertainty,
+    risks,
+    start,
+    bounds,
+    cost=np.prod,
+    *,
+    optimizer="SLSQP",
+    gradients=True,
+    coarse=None,
+    objective="cost",
+    **options,
+):
+    """Return the problem, not yet set up, and the log of its true model."""
+    log, samples = Counter(), uncertainty.sample(64)
+    inputs = {name: np.mean(samples[name], axis=0) for name in samples}
+
+    def model(function, own):
+        return lambda: Counted(function, cost, start, inputs, own, gradients)
+
+    if coarse is not None:
+        options["low_fidelity"] = model(coarse, Counter())
+    mc = cr.SamplingGroup(model=model(formula, log), samples=samples, nominal=["cost"], **options)
+    for name, risk in (risks if isinstance(risks, dict) else {"risk": risks}).items():
+        mc.add_risk(name, risk, of="g")
+    driver = optimizer
+    if isinstance(optimizer, str):
+        tolerance = 1e-4 if optimizer == "COBYLA" else 1e-6
+        driver = om.ScipyOptimizeDriver(optimizer=optimizer, tol=tolerance, maxiter=400, disp=False)
+    prob = om.Problem(driver=driver, reports=False)
+    prob.model.add_subsystem("mc", mc, promotes=["*"])
+    prob.model.add_design_var("x", lower=np.array(bounds[0]), upper=np.array(bounds[1]))
+    if objective:
+        prob.model.add_objective(objective, ref=cost(np.array(start)) if objective == "cost" else 1)
+    return prob, log
+
+
+def column_state(x, z):
+    (w, h), (force, moment, strength) = x, z
+    return 4 * moment / (w * h**2 * strength) + (force / (w * h * strength)) ** 2
+
+
+def counted_column(risks, start=(10.0, 20.0), formula=column_state, **options):
+    return counted_problem(formula, COLUMN, risks, start, ([5, 15], [15, 25]), **options)
+
+
+SHARES = np.linspace(0.2, 1.8, 100)
+
+
+def hundred_loads(target):
+    """A hundred lognormal loads on one member."""
+    mean = np.exp(0.3**2 / 2)
+    loads = cr.Uncertainty({"z": cr.lognormal(np.full(100, mean), mean * np.expm1(0.09) ** 0.5)})
+    risk = cr.BPoFComp(threshold=1.0, limit=target)
+    box = [0.5, 0.75], [1.5, 1.25]
+    return counted_problem(lambda x, z: SHARES @ z / (100 * x[0] * x[1]), loads, risk, [1, 1], box)
+
+
+def three_limits(x, z):
+    """The usual two-variable test of reliability-based design. It fails above zero."""
+    a, b = x + z
+    return -np.array(
+        [
+            a**2 * b / 20 - 1,
+            (a + b - 5) ** 2 / 30 + (a - b - 12) ** 2 / 120 - 1,
+            80 / (a**2 + 8 * b + 5) - 1,
+        ]
+    )
+
+
+def two_active(risk, **options):
+    scatter = cr.Uncertainty({"z": cr.normal(np.zeros(2), 0.3)})
+    return counted_problem(three_limits, scatter, risk, [5, 5], ([1, 1], [9, 9]), np.sum, **options)
+
+
+# Three bars share a load. Each has its own strength, and fails where its stress is above that.
+BAR_LOADS, BAR_WEIGHTS = np.array([1.0, 2.0, 3.0]), np.array([2.0, 1.5, 1.0])
+
+
+def three_bars(risk, **options):
+    inputs = cr.Uncertainty({"load": cr.lognormal(1, 0.15), "s": cr.lognormal(np.ones(3), 0.1)})
+    return counted_problem(
+        lambda x, z: BAR_LOADS * z[0] / (x * z[1:]),
+        inputs,
+        risk,
+        [4, 4, 4],
+        ([0.5] * 3, [20] * 3),
+        lambda x: BAR_WEIGHTS @ x,
+        **options,
+    )
