@@ -7,7 +7,7 @@ from openmdao_cribdo.files.table import Request, Table
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 11) for part in range(5)]
 _OTHERS = np.fromstring("999.25 32767 32768 65535 1e20 1e30 1e35 1e37 1e38 9.96921e36", sep=" ")
-_USUAL_CODES = np.outer([1, -1], [*_NINES, *_OTHERS])
+_USUAL_CODES = np.unique(np.outer([1, -1], [*_NINES, *_OTHERS]))
 
 
 def without_missing(table: Table, request: Request) -> Table:
@@ -31,7 +31,6 @@ def without_missing(table: Table, request: Request) -> Table:
         table = Table(columns, table.units, weights, notes=[*table.notes, note])
     for name, values in table.columns.items() if request.missing != () else ():
         entries = values.reshape(len(values), -1).T
-        entries = entries[np.isin(entries, _USUAL_CODES).any(axis=1)]
         if codes := sorted({code for entry in entries for code in _stray_codes(entry)}):
             table.notes.append(
                 f"{np.isin(values, codes).sum():,} value(s) of {name!r} look like a code for a "
@@ -43,7 +42,7 @@ def without_missing(table: Table, request: Request) -> Table:
 
 def _stray_codes(values: Array) -> list[float]:
     """Return the usual codes that are far from the other values, by their scatter and in size."""
-    usual = np.isin(values, _USUAL_CODES)
+    usual = _USUAL_CODES[np.searchsorted(_USUAL_CODES[:-1], values)] == values
     codes, rest = np.unique(values[usual]).tolist(), values[~usual]
     if not codes or not rest.size or (len(values) < 4 and len(set(rest)) < 2):
         return codes if len(codes) == 1 and len(values) > 3 else []

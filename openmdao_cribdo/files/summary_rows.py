@@ -86,7 +86,7 @@ def _statistic(
         slack = 0.501 * steps + rounding * count ** (0.5 if name == "sum" else -0.5)
         fits[name] = (abs(np.array(results) - row) <= slack).any(axis=0)
     best = max(fits, key=lambda name: fits[name].sum())
-    found = fits[best] | fits["sum"] | fits["mean"]
+    found = fits["sum"] | fits["mean"] if best in ("sum", "mean") else fits[best]
     found = found[np.isfinite(row) & ((row != low) | (row != high))]  # A constant tells nothing.
     chances = np.fmin(steps / spread / (1 + ((row - mean) / spread) ** 4), 1)
     chances[abs(row - (low + high) / 2) <= steps] = 1  # the centre of a symmetric design

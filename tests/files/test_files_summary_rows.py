@@ -81,6 +81,7 @@ def test_a_summary_beside_missing_values_and_unread_columns():
         COUPONS + "D,12.5\n",
         COUPONS + "Reference,11.2\n",
         "F\n1\n2\n3\n6\n",
+        "case,a,b,c\nV1,8,2,0\nV2,8,2,0\nV3,30,19,0\ntilt,8,2,6\nbase,8,2,6\n",
         "id,F\nrange 1,10\nrange 2,12\nrange 3,11\n",
         "id,F\nwest,10\nnorth,12\neast,11\n",
         "F,note\n10,\n12,\n11,\n12,cracked\n",

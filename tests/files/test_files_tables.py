@@ -224,11 +224,11 @@ def test_a_date_that_has_become_a_number_warns():
 
 
 def test_running_out_of_memory_is_said(monkeypatch, capsys):
-    def exhausted(*args):
+    def exhausted(*args, **options):
         raise MemoryError
 
     Path("a.csv").write_text(CLEAN)
-    monkeypatch.setattr(Path, "read_bytes", exhausted)
+    monkeypatch.setattr("openmdao_cribdo.files.text.gather", exhausted)
     assert main(["risk", "a.csv"]) == 2
     assert "a.csv: memory ran out" in capsys.readouterr().err
 
