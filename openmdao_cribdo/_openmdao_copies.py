@@ -104,7 +104,7 @@ def set_up_solver(solver: Any, system: System) -> None:
 def last_residual(system: System) -> tuple[float, float] | None:
     """Return the norms at the end and the start of the nonlinear solver's last solve, if any."""
     solver = system.nonlinear_solver
-    if not system.iter_count or not hasattr(solver, "_norm0"):
+    if not system.iter_count:
         return None
     with system._scaled_context_all():
         return float(np.real(solver._iter_get_norm())), float(np.real(solver._norm0))
@@ -137,6 +137,8 @@ def approximation(group: om.Group) -> dict[str, Any]:
 
 def forget_relevance(root: om.Group) -> None:
     """Undo what a Problem's own design variables did to narrow its finite differences."""
+    root._pre_components = root._post_components = None
+    root._problem_meta["group_by_pre_opt_post"] = False
     root._problem_meta["relevance"] = get_relevance(root, {}, {})
     restart_approximations(root)
 

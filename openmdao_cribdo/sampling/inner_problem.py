@@ -42,6 +42,7 @@ class InnerProblem:
         self._linear = [vector.asarray() for vector in self._linear_vectors()]
         self._views: dict[str, Array] = {}
         self._vectors = self._stale_vectors()
+        self.start = State([], {}, {})
         self.start = self.state()
 
     def _check_complex_step(self) -> None:
@@ -81,7 +82,7 @@ class InnerProblem:
         """Return the present state, for later runs to start from."""
         discrete = {name: _private(value) for name, value in self._discrete.items()}
         vectors = [data.copy() for data in self._vectors]
-        return State(vectors, discrete, solvers.reached_residuals(self.root))
+        return State(vectors, discrete, self.start.residuals | solvers.reached_residuals(self.root))
 
     def view(self, name: str) -> Array:
         """Return the flat array that holds a variable's value, at its source."""

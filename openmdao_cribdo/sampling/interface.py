@@ -60,11 +60,6 @@ class Interface:
             or (self.takes_differences and approximations.whole is None)
         )
 
-    def may_vary(self, output: str, name: str) -> bool:
-        return (self.flow.has_partials(output, name) and self.flow.depends(output, name)) or bool(
-            self.flow.without_derivatives(output, name)
-        )
-
     def _read_variables(self, larger: InnerProblem | None) -> None:
         root, seen = self.probe.root, set()
         outputs = root.get_io_metadata("output", _METADATA, return_rel_names=False)

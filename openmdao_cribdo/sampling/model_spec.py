@@ -143,7 +143,7 @@ class ModelSpec:
             solvers.harden(root, reverse_only=mode == "rev", is_final=is_final)
         problem.set_solver_print(level=-1)
         self._finish(problem, size)
-        if is_final and not self.run_driver:
+        if not self.run_driver:
             _openmdao_copies.forget_relevance(root)
         top = root if problem is given else given
         return Copy(
@@ -157,7 +157,7 @@ class ModelSpec:
 
     def _in_its_place(self, system: System) -> om.Problem:
         """Put a system at the path of the group that stands for it, for ``model_options``."""
-        problem = om.Problem(group_by_pre_opt_post=False)
+        problem = om.Problem()
         problem.model_options.update(self.model_options)
         if not self.path and isinstance(system, om.Group) and type(system) is not om.ParallelGroup:
             problem.model = system

@@ -83,18 +83,21 @@ def has_state(model: System) -> bool:
 
 def reached_residuals(model: System) -> dict[System, float]:
     """Return a residual that is as good as the last run's, for each solver that converged."""
-    return {
-        system: _ROUNDING * norms[0]
-        for system in answerable(model)
-        if (norms := _openmdao_copies.last_residual(system)) and has_converged(system)
-    }
+    last = {system: _last_solve(system) for system in answerable(model)}
+    return {s: min(_ROUNDING * norm, most) for s, (norm, most) in last.items() if 0 < norm <= most}
 
 
-def has_converged(system: System, enough: float = 0.0) -> bool:
+def has_converged(system: System, enough: float) -> bool:
     """Whether a solver's last solve met its tolerances, or ended at a residual below ``enough``."""
+    norm, most = _last_solve(system)
+    return norm <= max(most, enough)
+
+
+def _last_solve(system: System) -> tuple[float, float]:
+    """Return the residual at which a solver ended, and the most that its tolerances allowed."""
     norm, first = _openmdao_copies.last_residual(system) or (0.0, 0.0)
     options = system.nonlinear_solver.options
-    return norm <= max(options["atol"], options["rtol"] * first, enough)
+    return norm, max(options["atol"], options["rtol"] * first)
 
 
 @contextmanager
