@@ -20,7 +20,7 @@ from openmdao_cribdo.measures.smoothed import Smoothed, smoothed
 from openmdao_cribdo.measures.systems import soft_margin
 
 # A system's kinks are rounded over this part of the spread of its tail.
-_ROUNDING = 0.25
+_ROUNDING = 0.5
 # The offset is right when it is off by this part of the scatter: less than a limit's back-off.
 _SETTLED = 8e-6
 
@@ -43,12 +43,17 @@ class DriverForm(Form):
         has_kinks = has_kinks and "slack" not in risk.component.own_variables
         self._system = definition.system if smooth and has_kinks else None
         self._offsets, self._width = np.zeros(len(risk.low)), 0.0
+        self.begin()
         self._is_limited = bool(risk.limited.any())
         self._spreads: dict[int, float] = {}
 
     @property
     def is_needed(self) -> bool:
         return self._kernel or bool(self._system) or "bpof" in self._outputs
+
+    def begin(self) -> None:
+        """Start another optimization, from the offsets and the width that the last one left."""
+        self._allowances, self._errors = np.zeros_like(self._offsets), np.full_like(self._offsets, np.inf)
 
     def term(self, output: str, entry: Entry, formula: Formula) -> Term:
         if output not in self._outputs:
@@ -73,12 +78,21 @@ class DriverForm(Form):
             p, smooth = self._tail(entry), self._smoothed(entry, 0.0)[0].distribution
             right = getattr(entry.distribution, self._by)(p)
             offset = float(np.nan_to_num(right - getattr(smooth, self._by)(p), posinf=0, neginf=0))
-            error = abs(offset - self._offsets[entry.index])
-            # A limit that is far from being reached does not care for its offset.
-            is_near = not entry.level - right > 2 * error + 1e-3 * scale_of(entry)
-            changed |= self._is_limited and is_near and error > _SETTLED * scale_of(entry)
-            self._offsets[entry.index] = offset
-        return bool(changed)
+            changed |= self._correct(entry, offset, entry.level - right)
+        return changed
+
+    def _correct(self, entry: Entry, offset: float, room: float) -> bool:
+        """Take a new offset, and return whether the old one misplaced a limit that matters."""
+        i, tolerance = entry.index, _SETTLED * scale_of(entry)
+        excess, allowance = self._offsets[i] - offset, self._allowances[i]
+        error = abs(excess - allowance)
+        is_far = room > 2 * error + 1e-3 * scale_of(entry)
+        is_wrong = self._is_limited and not is_far and error > allowance + tolerance
+        if is_wrong and error > self._errors[i] / 3:
+            # Among many variables each run ends at other samples. Stay safe of that scatter.
+            self._allowances[i] = max(2 * allowance, error)
+        self._offsets[i], self._errors[i] = offset + self._allowances[i], error
+        return bool(is_wrong)
 
     def _smoothed(self, entry: Entry, offset: float) -> tuple[Entry, Array | None]:
         if not self._kernel and not self._system:

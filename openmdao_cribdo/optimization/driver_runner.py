@@ -44,6 +44,8 @@ class DriverRunner:
         """
         problem, stand_ins = self.problem, stand_ins or {}
         own = {name: form for name, form in self.forms.items() if name not in stand_ins}
+        for form in own.values():
+            form.begin()
         with tightened(problem, self.margins), problem.in_forms(stand_ins):
             with problem.in_forms(own), self._objective_scale_kept():
                 self.stall = self._optimize(own, {**own, **stand_ins} if verify else None)
