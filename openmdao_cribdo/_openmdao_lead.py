@@ -32,6 +32,10 @@ def submodel_of(holder: om.SubmodelComp) -> om.Group:
     return holder._subprob.model
 
 
+def optimizes_itself(holder: om.SubmodelComp) -> bool:
+    return bool(holder._subprob.driver.supports["optimization"])
+
+
 def constrained_inside(holder: om.SubmodelComp) -> list[str]:
     """Return the outputs in a SubmodelComp's model that the problem around it constrains."""
     outer = {meta["source"] for meta in root_of(holder).get_constraints(get_sizes=False).values()}

@@ -59,7 +59,7 @@ class RiskProblem:
             self._check_submodels(inner)
             for component in inner.system_iter(typ=(RiskComp, AdaptivePoFComp)):
                 what = f"The risk {component.pathname!r} is in the SubmodelComp {holder.pathname!r}"
-                if component.risk.limit is not None:
+                if component.risk.limit is not None and not _openmdao_lead.optimizes_itself(holder):
                     raise ValueError(
                         f"{what}, where its limit can be neither enforced nor certified. Move its "
                         "SamplingGroup out: the SubmodelComp may be the group's model instead."

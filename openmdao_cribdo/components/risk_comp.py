@@ -15,6 +15,7 @@ from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components import options as risk_options
 from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
+from openmdao_cribdo.components.drivers import optimizes
 from openmdao_cribdo.components.forms import Form, Formula
 from openmdao_cribdo.components.limit import Limit, scale_of
 from openmdao_cribdo.components.link import Link
@@ -64,7 +65,7 @@ class RiskComp(om.ExplicitComponent):
         """Return how to compute each output."""
         raise NotImplementedError
 
-    def expect_samples(self, shape: tuple[int, ...], units: str | None) -> None:
+    def expect_samples(self, shape: tuple[int, ...] | None, units: str | None) -> None:
         """Learn the shape and units of the samples before any connection is made."""
         self._given_shape, self._given_units = shape, units
 
@@ -258,7 +259,7 @@ class RiskComp(om.ExplicitComponent):
     def _prepare(self, inputs: Any) -> None:
         """At a driver's first evaluation, scale the limit by the scatter of the samples."""
         step = _openmdao.driver_step(self)
-        if self.limit is not None and step is None:
+        if self.limit is not None and not (step and optimizes(step.driver)):
             self.limit.check_not_dropped()
         if step is not None and step.iteration == 0 and not self.under_approx:
             self._measure_scale(inputs)

@@ -34,6 +34,9 @@ class BestDesign:
             self.design, self.objective = self._problem.design(with_own=True), objective
             self.unscaled = self._problem.objective()
 
+    def rescale(self, factor: float) -> None:
+        self.objective *= factor
+
     def beats(self, objective: float) -> bool:
         return self.objective < objective - _WORTH_GOING_BACK * abs(objective)
 

@@ -53,7 +53,10 @@ class DriverForm(Form):
 
     def begin(self) -> None:
         """Start another optimization, from the offsets and the width that the last one left."""
-        self._allowances, self._errors = np.zeros_like(self._offsets), np.full_like(self._offsets, np.inf)
+        self._allowances, self._errors = (
+            np.zeros_like(self._offsets),
+            np.full_like(self._offsets, np.inf),
+        )
 
     def term(self, output: str, entry: Entry, formula: Formula) -> Term:
         if output not in self._outputs:

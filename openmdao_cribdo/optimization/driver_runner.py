@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from openmdao_cribdo.measures.risk import TITLES
 from openmdao_cribdo.optimization.best_design import BestDesign, scaled_objective
 from openmdao_cribdo.optimization.driver_forms import DriverForm, driver_forms
 from openmdao_cribdo.optimization.margins import tightened
+from openmdao_cribdo.optimization.restarts import scale_objective, settings_kept, sharpen_tolerance
 from openmdao_cribdo.optimization.stationarity import Finding, examine
 
 _MOST_ATTEMPTS, _MOST_ADJUSTMENTS = 4, 10
@@ -47,7 +47,7 @@ class DriverRunner:
         for form in own.values():
             form.begin()
         with tightened(problem, self.margins), problem.in_forms(stand_ins):
-            with problem.in_forms(own), self._objective_scale_kept():
+            with problem.in_forms(own), settings_kept(problem):
                 self.stall = self._optimize(own, {**own, **stand_ins} if verify else None)
             self.record()
             self.check_constraints()
@@ -72,6 +72,7 @@ class DriverRunner:
         self, own: Mapping[str, DriverForm], forms: Mapping[str, Form] | None
     ) -> str | None:
         """Start the driver again for as long as it claims an optimum that a step improves on."""
+        self.best = BestDesign(self.problem)
         for attempt in range(_MOST_ATTEMPTS, 0, -1):
             claimed = self._reach_feasible(own)
             unclaimed = None if claimed else "The driver did not report success."
@@ -89,7 +90,8 @@ class DriverRunner:
             if not claimed or attempt == 1:
                 self.problem.go_to(reached)
                 break
-            self._scale_objective()
+            self.best.rescale(scale_objective(self.problem))
+            sharpen_tolerance(self.problem)
         return (
             "The driver stalled: a small step from its result gives a better design. Check the "
             "derivatives, scale the objective and the variables to about 1, or raise maxiter."
@@ -102,13 +104,13 @@ class DriverRunner:
         """
         problem, worst = self.problem, np.inf
         attempts, adjustments = _MOST_ATTEMPTS, _MOST_ADJUSTMENTS
-        self.best = BestDesign(problem)
         while True:
             claimed = self._run_driver()
             size = max((size for size, _ in violations(problem.prob).values()), default=0.0)
             attempts -= size > 0
             if 0 < size <= 0.9 * worst and attempts > 0:
                 worst = size
+                sharpen_tolerance(problem)
                 continue
             if self.best.design is not None and (
                 size or self.best.beats(scaled_objective(problem))
@@ -190,23 +192,3 @@ class DriverRunner:
                         f"{component.pathname!r} is {term.value:g} on its samples. {advice}"
                     )
         return None
-
-    def _scale_objective(self) -> None:
-        """A driver's tolerance is absolute, so it stops early where the objective changes little.
-
-        It also fails on a huge one.
-        """
-        size = abs(scaled_objective(self.problem))
-        factor = 1 / size if 0 < size < 0.1 or size > 1e3 else 10.0
-        (meta,) = _openmdao.driver_metadata(self.problem.prob)[1].values()
-        meta.update({key: (meta[key] or 1.0) * factor for key in ("scaler", "total_scaler")})
-
-    @contextmanager
-    def _objective_scale_kept(self) -> Iterator[None]:
-        metas = _openmdao.driver_metadata(self.problem.prob)[1].values()
-        saved = [(meta, {key: meta[key] for key in ("scaler", "total_scaler")}) for meta in metas]
-        try:
-            yield
-        finally:
-            for meta, scaling in saved:
-                meta.update(scaling)

@@ -13,6 +13,7 @@ from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.summary import shown
 from openmdao_cribdo.certification.tracked_risk import Settings
 from openmdao_cribdo.components.risk_comp import RiskComp
+from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
 from openmdao_cribdo.sampling.handover import Handover, handing_over
@@ -64,9 +65,11 @@ def set_up_again(problem: RiskProblem, samples: Mapping[str, SampleSet]) -> None
         meta.update({name: settings[key][name] for name in _SETTINGS if name in settings[key]})
     _restore(problem, values)
     after = _outcome(problem, values) if before else {}
-    for name, value in before.items():
-        if not _same(value, after.get(name)):
-            _stop(f"{name!r} is {_text(after.get(name))}, and was {_text(value)}")
+    differing = [name for name, value in before.items() if not _same(value, after.get(name))]
+    if differing:
+        wiring = Wiring(problem.risks[0].component)
+        name = max(differing, key=lambda name: len(wiring.downstream(name)) if name in after else 0)
+        _stop(f"{name!r} is {_text(after.get(name))}, and was {_text(before[name])}")
 
 
 def _stop(difference: str) -> None:

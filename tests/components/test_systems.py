@@ -2,6 +2,7 @@ import numpy as np
 import openmdao.api as om
 import pytest
 from problems import assert_totals, started
+from scipy.optimize import brentq
 from system_cases import bars, true_pof
 
 import openmdao_cribdo as cr
@@ -11,7 +12,11 @@ from openmdao_cribdo.measures.risk import Risk
 RNG = np.random.default_rng(5)
 BASE, SLOPES = RNG.normal(size=(2, 400, 4))
 LEVELS = np.array([0.3, -0.2, 0.8, 0.1])
-SYSTEMS = {"series": [[0], [1], [2], [3]], "parallel": [[0, 1, 2, 3]], "cuts": [[0, 1], [1, 3], [2]]}
+SYSTEMS = {
+    "series": [[0], [1], [2], [3]],
+    "parallel": [[0, 1, 2, 3]],
+    "cuts": [[0, 1], [1, 3], [2]],
+}
 
 
 def alone(risk):
@@ -24,6 +29,7 @@ def alone(risk):
     return prob, BASE + 0.3 * SLOPES
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on only")
 @pytest.mark.parametrize("tail", ["upper", "lower"])
 @pytest.mark.parametrize("threshold", [0.1, LEVELS], ids=["one", "each"])
 @pytest.mark.parametrize("name", SYSTEMS)
@@ -76,4 +82,6 @@ def test_thirty_bars_in_series_reach_their_optimum():
     prob = bars(cr.PoFComp(threshold=0, limit=0.01, system="series"), 2**14)
     found = cr.optimize(prob, screening=True, num_samples=1000)
     assert (found.status, found.objective) == ("converged", pytest.approx(107.38, rel=5e-3))
-    assert true_pof(prob.get_val("A")) == pytest.approx(0.01, rel=0.15)
+    # Grown in proportion until the true PoF is the limit, the design is still as light.
+    growth = brentq(lambda factor: true_pof(factor * prob.get_val("A")) - 0.01, 0.9, 1.1)
+    assert growth * found.objective == pytest.approx(107.38, rel=3e-3)

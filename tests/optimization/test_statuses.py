@@ -3,7 +3,7 @@
 import numpy as np
 import openmdao.api as om
 import pytest
-from problems import column, column_samples, limit_state, started
+from problems import column, column_samples, cvxpy_area, limit_state, started
 
 import openmdao_cribdo as cr
 from openmdao_cribdo.models import ShortColumnComp
@@ -15,8 +15,6 @@ def superquantile_limit():
 
 @pytest.fixture(scope="module")
 def best_area():
-    from problems import cvxpy_area
-
     return cvxpy_area(column_samples(256), 0.95)
 
 
@@ -51,9 +49,9 @@ def test_a_constant_objective_is_not_converged(optimizer):
 
 def test_a_driver_that_stops_early_is_sent_on(best_area):
     prob = column(superquantile_limit(), 256)
-    prob.driver.options["tol"] = 0.02
-    found = cr.optimize(started(prob, w=15, h=25), num_samples=100)
-    assert (found.status, found.objective) == ("converged", pytest.approx(best_area, rel=0.01))
+    prob.driver.options["tol"] = 1e-3
+    found = cr.optimize(started(prob), num_samples=100)
+    assert (found.status, found.objective) == ("converged", pytest.approx(best_area, rel=1e-3))
     assert prob.driver.get_objective_values()["area"] == pytest.approx(found.objective / 200)
 
 
@@ -99,8 +97,7 @@ def test_a_driver_that_cannot_honour_a_limit_is_refused_by_name(optimizer):
 
 
 @pytest.mark.parametrize("kind", [om.SimpleGADriver, om.DifferentialEvolutionDriver])
-def test_genetic_drivers_honour_a_limit(kind, best_area, monkeypatch):
-    pytest.importorskip("pydoe", reason="OpenMDAO's genetic drivers need pydoe")
+def test_genetic_drivers_honour_a_limit(kind, best_area):
     prob = column(superquantile_limit(), 256)
     bits = {"bits": {"w": 10, "h": 6}} if kind is om.SimpleGADriver else {}
     prob.driver = kind(max_gen=15, pop_size=16, **bits)

@@ -109,6 +109,7 @@ def test_a_loaded_case_brings_the_design_and_leaves_the_samples(count, option):
 
 def in_a_submodel(outputs):
     inner = column(cr.SuperquantileComp(alpha=0.9, limit=1), 256)
+    inner.driver = om.Problem().driver
     prob = om.Problem(driver=om.ScipyOptimizeDriver(disp=False))
     holder = om.SubmodelComp(problem=inner, inputs=["w", "h"], outputs=outputs)
     prob.model.add_subsystem("sub", holder, promotes=["*"])
