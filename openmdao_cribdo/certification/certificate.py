@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 from openmdao_cribdo._json import decoded_number, encoded
-from openmdao_cribdo.certification.findings import CertifiedRisk, Findings
+from openmdao_cribdo.certification.findings import VERDICTS, CertifiedRisk, Findings
 from openmdao_cribdo.certification.summary import summary
+from openmdao_cribdo.files.decoding import as_text
 from openmdao_cribdo.files.paths import PathLike, existing_file, naming, replacing
 
 FORMAT, FORMAT_VERSION = "openmdao_cribdo.certificate", 2
@@ -78,15 +81,16 @@ class Certificate(Findings):
     def from_json(cls, text: str) -> Certificate:
         """Return the certificate that `to_json` gave."""
         try:
-            fields = json.loads(text)
+            fields = json.loads(text.lstrip("\ufeff"), object_pairs_hook=_without_repeats)
             kind, version = fields.pop("format"), fields.pop("format_version")
             if kind != FORMAT:
-                raise KeyError(kind)
+                raise ValueError(f"its format is {kind!r}")
             if version <= FORMAT_VERSION:
                 return cls._from_fields(fields)
-        except (ValueError, KeyError, TypeError, AttributeError):
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            cause = f"it has no {error}" if isinstance(error, KeyError) else error
             raise ValueError(
-                "this is no certificate of openmdao_cribdo, or a damaged one."
+                f"this is no certificate of openmdao_cribdo, or a damaged one: {cause}."
             ) from None
         raise ValueError(
             f"the certificate has format version {version}, and this release reads up to "
@@ -95,12 +99,15 @@ class Certificate(Findings):
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> Certificate:
-        del fields["verdict"]
+        verdict = fields.pop("verdict")
         fields["risks"] = {name: _risk(stored) for name, stored in fields["risks"].items()}
         fields["design"] = _values(fields["design"])
-        return cls(
-            **fields | {k: decoded_number(fields[k]) for k in ("objective", "lower_bound", "gap")}
-        )
+        fields |= _values({key: fields[key] for key in ("objective", "lower_bound", "gap")})
+        certificate = cls(**fields)
+        _check_types(certificate)
+        if verdict != certificate.verdict:
+            raise ValueError(f"its verdict {verdict!r} is not that of its risks")
+        return certificate
 
     def write(self, path: PathLike) -> None:
         """Write the JSON form to a file."""
@@ -112,14 +119,41 @@ class Certificate(Findings):
         """Read a file that `write` made."""
         file = existing_file(path)
         with naming(file):
-            return cls.from_json(file.read_text("utf-8-sig", errors="replace"))
+            text, is_guessed = as_text(file.read_bytes())
+            certificate = cls.from_json(text)
+            if is_guessed:
+                raise ValueError(
+                    "the certificate was saved again in an encoding that is not Unicode, probably "
+                    "Windows-1252 (cp1252), so its names and notes may be garbled. Save it as UTF-8."
+                )
+        return certificate
 
 
 def _risk(stored: dict[str, Any]) -> CertifiedRisk:
     fields = stored | _values({key: stored[key] for key in _NUMBERS if key in stored})
     fields["design_points"] = [_values(point) for point in stored.get("design_points", [])]
     fields["importance"] = _values(stored.get("importance", {}))
-    return CertifiedRisk(**fields)
+    risk = CertifiedRisk(**fields)
+    _check_types(risk)
+    if risk.verdict not in (None, *VERDICTS):
+        raise ValueError(f"{risk.verdict!r} is no verdict")
+    return risk
+
+
+def _check_types(record: Findings | CertifiedRisk) -> None:
+    """Refuse a flag or a count that another program has turned into text: "false" is true."""
+    for name, hint in get_type_hints(type(record)).items():
+        options = get_args(hint) if isinstance(hint, UnionType) else [hint]
+        kinds = [get_origin(option) or option for option in options]
+        kinds += [int, float] if int in kinds or float in kinds else []
+        if hint is not Any and not isinstance(getattr(record, name), tuple(kinds)):
+            raise ValueError(f"its {name} is {getattr(record, name)!r}")
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError(f"it has {Counter(key for key, _ in pairs).most_common(1)[0][0]!r} twice")
+    return found
 
 
 def _values(stored: dict[str, Any]) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+VERDICTS = ("violated", "inconclusive", "holds")  # The worst first.
+
 
 @dataclass(frozen=True)
 class CertifiedRisk:
@@ -95,4 +97,4 @@ class Findings:
     def verdict(self) -> str | None:
         """The worst verdict of any limit, or None if there is no limit."""
         found = {risk.verdict for risk in self.risks.values()}
-        return next((v for v in ("violated", "inconclusive", "holds") if v in found), None)
+        return next((v for v in VERDICTS if v in found), None)

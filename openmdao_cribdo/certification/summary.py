@@ -3,9 +3,14 @@
 import textwrap
 from typing import Any
 
-import numpy as np
-
 from openmdao_cribdo.certification.findings import CertifiedRisk, Findings
+from openmdao_cribdo.certification.wording import (
+    input_text,
+    listed,
+    model_facts,
+    shown,
+    stored_number,
+)
 from openmdao_cribdo.measures.risk import TITLES
 
 _STATUS = {
@@ -15,16 +20,7 @@ _STATUS = {
     "out of budget": "OUT OF BUDGET: the model runs ran out before the work was done.",
     "interrupted": "INTERRUPTED: the run was stopped before the work was done.",
 }
-_MOST_NAMED, _MOST_POINTS = 6, 3
-
-
-def shown(value: Any, digits: int = 5) -> str:
-    """Return a number or an array on one line."""
-    if np.size(value) == 1:
-        return f"{np.asarray(value).item():.{digits}g}"
-    formatter: Any = {"all": lambda entry: f"{entry:.{digits}g}"}
-    text = np.array2string(np.ravel(value), separator=", ", threshold=12, formatter=formatter)
-    return " ".join(text.split())
+_MOST_INPUTS, _MOST_POINTS = 8, 3
 
 
 def headline(certificate: Findings) -> str:
@@ -89,6 +85,8 @@ def summary(certificate: Findings) -> str:
         lines.append(f"  bound on the sampled optimum = {shown(certificate.lower_bound, 7)}{gap}")
     for name, risk in certificate.risks.items():
         lines += ["", f"{name}: {described(risk)}", *(f"  {line}" for line in _risk_lines(risk))]
+    for path, model in certificate.provenance.get("models", {}).items():
+        lines += ["", f"Inputs of {path or 'the model'}", *(f"  {x}" for x in _input_lines(model))]
     lines += ["", f"Certifiability conditions met: {conditions(certificate)}."]
     cheap = certificate.low_fidelity_runs
     lines.append(
@@ -140,7 +138,12 @@ def _reliability_lines(risk: CertifiedRisk) -> list[str]:
     return lines
 
 
-def listed(parts: list[str]) -> str:
-    """Return the first few parts, and how many more there are."""
-    more = len(parts) - _MOST_NAMED
-    return ", ".join(parts[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
+def _input_lines(model: dict[str, Any]) -> list[str]:
+    lines, inputs = [], model["inputs"]
+    for name in list(inputs)[:_MOST_INPUTS]:
+        mean, std, units = (inputs[name][key] for key in ("mean", "std", "units"))
+        moments = f"mean {stored_number(mean)}, std {stored_number(std)} {units or ''}"
+        lines.append(f"{name}: {input_text(model, name)}; {moments}".rstrip())
+    if len(inputs) > _MOST_INPUTS:
+        lines.append(f"and {len(inputs) - _MOST_INPUTS:,} more in provenance")
+    return lines + [f"{what}: {text}" for what, text in model_facts(model).items()]

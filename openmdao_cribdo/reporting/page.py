@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import base64
-import io
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from html import escape
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from openmdao_cribdo.certification.summary import described, headline, shown
+from openmdao_cribdo.certification.certificate import Certificate
+from openmdao_cribdo.certification.summary import described, headline
+from openmdao_cribdo.certification.wording import shown
 from openmdao_cribdo.files.paths import PathLike, replacing
 from openmdao_cribdo.reporting import plots
+from openmdao_cribdo.reporting.inputs import inputs_section
+from openmdao_cribdo.reporting.markup import facts, figures, table, tag
+from openmdao_cribdo.reporting.reliability import reliability_section
 from openmdao_cribdo.reporting.run import RecordedRisk, Run
 from openmdao_cribdo.reporting.tables import compare_runs
 
@@ -37,11 +40,11 @@ def write_report(runs: Run | Sequence[Run], path: PathLike) -> None:
     if len(runs) > 1:
         rows = compare_runs(runs)
         parts += [
-            _tag("h1", "Runs compared"),
-            _table([[key, *(r[key] for r in rows)] for key in rows[0]]),
+            tag("h1", "Runs compared"),
+            table([[key, *(r[key] for r in rows)] for key in rows[0]]),
         ]
     for run in runs:
-        parts += _sections(run)
+        parts += ["<article>", *_sections(run), "</article>"]
     with replacing(Path(path)) as stream:
         stream.write("\n".join([*parts, "</body></html>"]).encode(errors="xmlcharrefreplace"))
 
@@ -60,22 +63,47 @@ def _sections(run: Run) -> list[str]:
         units = run.units.get(run.objective_name, "")
         design.append([f"{run.objective_name} (objective)", run.objective, units])
     parts = [
-        _tag("h1", f"Risk report: {run.name}"),
+        tag("h1", f"Risk report: {run.name}"),
         f'<p class="verdict {mood}">{escape(finding)}</p>',
-        _table([["design", "value", "units"], *design]),
+        table([["design", "value", "units"], *design]),
     ]
     if run.risks:
         parts.append(_risk_table(run))
-    for risk in run.risks.values():
-        parts += [_tag("h2", f"{risk.name}: {described(risk)}"), _risk_figures(risk)]
+    if certificate is not None and certificate.notes:
+        parts.append(f"<ul>{''.join(tag('li', note) for note in certificate.notes)}</ul>")
+    for name, risk in run.risks.items():
+        parts += [tag("h2", f"{name}: {described(risk)}"), _risk_figures(risk)]
+        if certificate is not None and name in certificate.risks:
+            parts += reliability_section(certificate.risks[name], _inputs_of(certificate, name))
+    parts += inputs_section(run)
     names = [name for name in run.history if name not in run.design] + list(run.design)
     names = sorted(names, key=lambda name: name != run.objective_name)[:_MOST_HISTORIES]
     if any(len(rows) > 1 for rows in run.history.values()):
         drawings = [(partial(plots.plot_convergence, run, name=name), name) for name in names]
-        parts += [_tag("h2", "Convergence"), _figures(drawings)]
+        parts += [tag("h2", "Convergence"), figures(drawings, 2.3)]
     if certificate is not None:
-        parts += [_tag("h2", "Certificate"), _tag("pre", str(certificate))]
+        parts += [tag("h2", "Certificate"), tag("pre", str(certificate)), *_record(certificate)]
     return parts
+
+
+def _inputs_of(certificate: Certificate, risk: str) -> dict[str, Any]:
+    record = certificate.provenance
+    paths = record["samples"][risk]["models"] if record else []
+    return {name: own for path in paths for name, own in record["models"][path]["inputs"].items()}
+
+
+def _record(certificate: Certificate) -> list[str]:
+    """The seeds and the versions, and on paper a place to sign."""
+    record, texts = certificate.provenance, {}
+    for path, model in record.get("models", {}).items():
+        if own := model.get("own_samples"):
+            texts[f"samples of {path}"] = f"{own['count']:,}, {own['method']}, seed {own['seed']}"
+    for name, drawn in record.get("samples", {}).items():
+        texts[f"judging {name}"] = f"{drawn['count']:,}, {drawn['method']}, seed {drawn['seed']}"
+    if record:
+        texts["versions"] = ", ".join(map(" ".join, record["versions"].items()))
+    blanks = "".join(tag("span", word) for word in ("Checked by", "Date", "Signature"))
+    return [f'<footer>{facts(texts)}<p class="signature">{blanks}</p></footer>']
 
 
 def _risk_table(run: Run) -> str:
@@ -88,12 +116,12 @@ def _risk_table(run: Run) -> str:
         if found:
             verdict = (found.verdict or "no limit") + " (in-sample)" * found.in_sample
             rows[-1] += [found.estimate, f"{shown(found.lower)} to {shown(found.upper)}", verdict]
-    return _table(rows)
+    return table(rows)
 
 
 def _risk_figures(risk: RecordedRisk) -> str:
     if risk.samples is None:
-        return _tag(
+        return tag(
             "p",
             "The run holds no samples of this risk. cr.optimize stores them at its end; after a "
             "plain run_driver, cr.record_result(prob) does.",
@@ -104,36 +132,4 @@ def _risk_figures(risk: RecordedRisk) -> str:
     ]
     if risk.inputs is not None:
         drawings.append((partial(plots.plot_tail_drivers, risk), "Which inputs drive the tail"))
-    return _figures(drawings)
-
-
-def _figures(drawings: Iterable[tuple[Callable[..., Any], str]]) -> str:
-    from matplotlib.figure import Figure
-
-    parts = []
-    for draw, caption in drawings:
-        figure, image = Figure(figsize=(4.6, 3.2), layout="constrained"), io.BytesIO()
-        draw(figure.add_subplot())
-        figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-        picture = f'<img alt="{escape(caption)}" src="{source}">'
-        parts.append(f"<figure>{picture}{_tag('figcaption', caption)}</figure>")
-    return f'<div class="figures">{"".join(parts)}</div>'
-
-
-def _table(rows: Sequence[Sequence[Any]]) -> str:
-    lines = [
-        "".join(_tag("td" if number else "th", cell_text(cell)) for cell in row)
-        for number, row in enumerate(rows)
-    ]
-    return f'<div class="table"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
-
-
-def cell_text(value: Any) -> str:
-    if value is None or isinstance(value, str):
-        return "-" if value is None else value
-    return f"{value:,}" if isinstance(value, int) else shown(value, 6)
-
-
-def _tag(name: str, text: str) -> str:
-    return f"<{name}>{escape(text)}</{name}>"
+    return figures(drawings)

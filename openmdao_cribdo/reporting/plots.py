@@ -38,8 +38,8 @@ def plot_histogram(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
         ax.set_ylim(bottom=1e-3 * view.p / np.ptp(edges))
     if not finite.all():
         view.label += f" ({np.count_nonzero(~finite)} failed samples are not drawn)"
-    _label(ax, view.label, "probability density")
-    _legend(ax)
+    label_axes(ax, view.label, "probability density")
+    legend_above(ax)
     return ax
 
 
@@ -59,8 +59,8 @@ def plot_exceedance(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
     if risk.limit is not None and risk.tail_probability:
         ax.axhline(risk.tail_probability, color="black", ls=":", label="limit")
     ax.set_yscale("log")
-    _label(ax, f"threshold on {view.label}", "probability")
-    _legend(ax)
+    label_axes(ax, f"threshold on {view.label}", "probability")
+    legend_above(ax)
     return ax
 
 
@@ -91,7 +91,7 @@ def plot_tail_drivers(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
     ax.axvline(0, color=GREY, lw=1)
     ax.set_yticks(range(len(labels)), labels, parse_math=False)
     ax.set_ylim(-0.6, len(labels) - 0.4)
-    _label(ax, "standard deviations from the mean, in the tail", "")
+    label_axes(ax, "standard deviations from the mean", "")
     return ax
 
 
@@ -110,7 +110,7 @@ def plot_convergence(run: Run, ax: Axes | None = None, name: str | None = None) 
     if name.rpartition(".")[2] in ("pof", "bpof") and np.any(rows > 0):
         ax.set_yscale("log", nonpositive="mask")
     ax.xaxis.get_major_locator().set_params(integer=True)
-    _label(ax, "evaluation", name + (f" [{run.units[name]}]" if name in run.units else ""))
+    label_axes(ax, "evaluation", name + (f" [{run.units[name]}]" if name in run.units else ""))
     return ax
 
 
@@ -122,11 +122,21 @@ def _axes(ax: Axes | None) -> Any:
     return pyplot.gca()
 
 
-def _legend(ax: Axes) -> None:
+def legend_above(ax: Axes, columns: int = 2) -> None:
     """Put the legend above the axes, where it hides none of the lines."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
+    )
 
 
-def _label(ax: Axes, x: str, y: str) -> None:
+def label_axes(ax: Axes, x: str, y: str) -> None:
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
+
+
+def name_rows(ax: Axes, names: list[str]) -> None:
+    """Label the rows 0, 1, ... from the top down."""
+    ax.set_yticks(
+        range(len(names)), [n if len(n) <= 22 else f"...{n[-19:]}" for n in names], parse_math=False
+    )
+    ax.set_ylim(len(names) - 0.4, -0.6)

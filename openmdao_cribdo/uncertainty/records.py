@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from openmdao_cribdo._json import decoded_number, encoded
+from openmdao_cribdo._typing import Array
 from openmdao_cribdo.uncertainty.distribution import Distribution
 from openmdao_cribdo.uncertainty.expressions import expression_of, parsed
 from openmdao_cribdo.uncertainty.joint import JointDistribution
@@ -106,7 +107,14 @@ def _as_given(value: Any) -> Any:
 def _record(distribution: Distribution) -> Record:
     if isinstance(distribution, Truncated):
         bounds = {"lower": distribution.lower, "upper": distribution.upper}
-        return {"kind": "truncated", "of": _record(distribution.parent), "parameters": bounds}
+        record: Record = {
+            "kind": "truncated",
+            "of": _record(distribution.parent),
+            "parameters": bounds,
+        }
+        return record | (
+            {"quantiles": _quantiles(distribution)} if "quantiles" in record["of"] else {}
+        )
     if isinstance(distribution, KernelDensity):
         given = {key: getattr(distribution, key) for key in ("bandwidth", "centres", "counts")}
         return {"kind": "kernel_density", "sha256": distribution.sha256, "parameters": given}
@@ -115,17 +123,20 @@ def _record(distribution: Distribution) -> Record:
     if distribution.family_name:
         given = {key: np.asarray(value) for key, value in parameters(source).items()}
         return {"kind": "scipy", "family": distribution.family_name, "parameters": given}
-    z = np.multiply.outer(QUANTILE_DEPTHS, np.ones(distribution.shape))
-    quantiles = distribution.from_normal(z)
+    quantiles = _quantiles(distribution)
     # Whatever goes wrong with a distribution of the user's own, it is only not rebuildable.
     with suppress(Exception), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         record = encoded(_likely_record(source))
-        if np.allclose(rebuilt(record, "").from_normal(z), quantiles, 0, 1e-12 * np.ptp(quantiles)):
+        if np.allclose(_quantiles(rebuilt(record, "")), quantiles, 0, 1e-12 * np.ptp(quantiles)):
             return record
     own = type(getattr(source, "dist", source))
     name = expression_of(source) if hasattr(source, "icdf") else own.__qualname__
     return {"kind": "not rebuildable", "name": name, "quantiles": quantiles}
+
+
+def _quantiles(distribution: Distribution) -> Array:
+    return distribution.from_normal(np.multiply.outer(QUANTILE_DEPTHS, np.ones(distribution.shape)))
 
 
 def _likely_record(source: Any) -> Record:

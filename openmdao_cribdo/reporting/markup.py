@@ -1,0 +1,48 @@
+"""The pieces of an HTML page. All text is escaped here."""
+
+import base64
+import io
+from collections.abc import Callable, Iterable, Sequence
+from html import escape
+from typing import Any
+
+from openmdao_cribdo.certification.wording import shown
+
+Drawing = tuple[Callable[..., Any], str]  # A function of the axes, and its caption.
+
+
+def tag(name: str, text: str) -> str:
+    return f"<{name}>{escape(text)}</{name}>"
+
+
+def table(rows: Sequence[Sequence[Any]]) -> str:
+    """The first row is the head, which a printer repeats on each page."""
+    head, *body = (
+        f"<tr>{''.join(tag('td' if number else 'th', _cell_text(cell)) for cell in row)}</tr>"
+        for number, row in enumerate(rows)
+    )
+    return f'<div class="table"><table><thead>{head}</thead>{"".join(body)}</table></div>'
+
+
+def facts(texts: dict[str, str]) -> str:
+    return f"<dl>{''.join(tag('dt', what) + tag('dd', text) for what, text in texts.items())}</dl>"
+
+
+def figures(drawings: Iterable[Drawing], height: float = 3.2) -> str:
+    from matplotlib.figure import Figure
+
+    parts = []
+    for draw, caption in drawings:
+        figure, image = Figure(figsize=(4.2, height), layout="constrained"), io.BytesIO()
+        draw(figure.add_subplot())
+        figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
+        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+        picture = f'<img alt="{escape(caption)}" src="{source}">'
+        parts.append(f"<figure>{picture}{tag('figcaption', caption)}</figure>")
+    return f'<div class="figures">{"".join(parts)}</div>'
+
+
+def _cell_text(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return "-" if value is None else value
+    return f"{value:,}" if isinstance(value, int) else shown(value, 6)
