@@ -11,7 +11,6 @@ from openmdao_cribdo._lazy import lazy_getattr
 if TYPE_CHECKING:
     from openmdao_cribdo.certification.certificate import Certificate
     from openmdao_cribdo.certification.certify import certify
-    from openmdao_cribdo.certification.optimize import optimize
     from openmdao_cribdo.certification.result_record import record_result
     from openmdao_cribdo.components.bpof_comp import BPoFComp
     from openmdao_cribdo.components.mean_comp import MeanComp
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
     from openmdao_cribdo.components.superquantile_comp import SuperquantileComp
     from openmdao_cribdo.errors import RiskWarning
     from openmdao_cribdo.measures.estimators import bpof, pof, quantile, superquantile
+    from openmdao_cribdo.optimization.optimize import optimize
     from openmdao_cribdo.reporting.reader import read_run
     from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
     from openmdao_cribdo.sampling.sampling_group import SamplingGroup
@@ -71,7 +71,7 @@ __all__ = [
 _MODULES = {
     "certification.certificate": "Certificate",
     "certification.certify": "certify",
-    "certification.optimize": "optimize",
+    "optimization.optimize": "optimize",
     "certification.result_record": "record_result",
     "components.bpof_comp": "BPoFComp",
     "components.mean_comp": "MeanComp",

@@ -10,6 +10,7 @@ from openmdao_cribdo import _openmdao
 from openmdao_cribdo.certification.certificate import Certificate
 from openmdao_cribdo.certification.feasibility import violations
 from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.certification.provenance import input_assumptions, provenance_of
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.components.risk_comp import RiskComp
@@ -36,7 +37,7 @@ def assemble(
     notes = [f"Constraint {text}." for _, text in broken.values()] + problem.notes
     notes += _uncertified(problem, judged)
     notes += [note for judgement in judgements.values() for note in judgement.notes]
-    assumptions = [
+    assumptions = input_assumptions(problem) + [
         text for j in judgements.values() if j.evidence for text in j.evidence.assumptions
     ]
 
@@ -52,6 +53,7 @@ def assemble(
         conservative=bool(tails) and tails <= {"superquantile", "bpof"},
         notes=list(dict.fromkeys(notes)),
         assumptions=list(dict.fromkeys(assumptions)),
+        provenance=provenance_of(problem, judgements),
     )
 
 

@@ -9,13 +9,21 @@ from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
+import numpy as np
+
 from openmdao_cribdo._json import decoded_number, encoded
 from openmdao_cribdo.certification.findings import VERDICTS, CertifiedRisk, Findings
 from openmdao_cribdo.certification.summary import summary
+from openmdao_cribdo.errors import check_choice
 from openmdao_cribdo.files.decoding import as_text
 from openmdao_cribdo.files.paths import PathLike, existing_file, naming, replacing
+from openmdao_cribdo.uncertainty.records import rebuilt_uncertainty
+from openmdao_cribdo.uncertainty.sample_set import SampleSet
+from openmdao_cribdo.uncertainty.uncertainty import Uncertainty, from_normal
 
 FORMAT, FORMAT_VERSION = "openmdao_cribdo.certificate", 2
+_NEW_FIELDS = ["assumptions", "low_fidelity_runs", "provenance"]
+_NEW_RISK_FIELDS = ["one_sided", "reliability_index", "design_points", "importance"]
 _NUMBERS = [
     "estimate",
     "lower",
@@ -63,8 +71,8 @@ class Certificate(Findings):
         What the verdict takes for granted, beyond the model and its distributions.
     provenance : dict
         What the certificate is about, as plain JSON values. "models" has, by the path of each
-        sampled model, its distributions or its data's checksum, their dependence, its fixed inputs
-        and its seeds. "versions" has those of the software. Empty in format version 1.
+        sampled model, its distributions or its data's checksum, their dependence and its other
+        inputs. "samples" has each risk's seed, and "versions" those of the software.
     notes : list of str
         What was refused, declined or left unchecked, and why.
     """
@@ -72,10 +80,43 @@ class Certificate(Findings):
     def __str__(self) -> str:
         return summary(self)
 
+    def uncertainty(self, model: str | None = None) -> Uncertainty:
+        """Build the distributions again. ``model`` is the group's path, if there are several."""
+        models = self._recorded("models")
+        model = _chosen("model", model, models)
+        if "data" in models[model]:
+            raise ValueError(f"{model!r} was given measured data, so it has no distributions.")
+        return rebuilt_uncertainty(models[model])
+
+    def fresh_samples(self, risk: str | None = None) -> SampleSet:
+        """Draw again the samples that a risk was judged on. Name it if there are several."""
+        samples = self._recorded("samples")
+        drawn = samples[risk := _chosen("risk", risk, samples)]
+        if drawn["method"] != "fresh samples" or len(drawn["models"]) != 1:
+            raise ValueError(
+                f"{risk!r} was judged by {drawn['method']} of {', '.join(drawn['models'])}. Only "
+                "plain fresh samples of one model can be drawn from a certificate. The same call "
+                "with the same seed gives the others again."
+            )
+        if not isinstance(drawn["seed"], int):
+            raise ValueError(f"The seed {drawn['seed']!r} has been rounded by another program.")
+        uncertainty = self.uncertainty(drawn["models"][0])
+        rng = np.random.default_rng(drawn["seed"])
+        return from_normal(
+            uncertainty, rng.standard_normal((drawn["count"], uncertainty.dimension))
+        )
+
+    def _recorded(self, part: str) -> dict[str, Any]:
+        if not self.provenance:
+            raise ValueError("The certificate has format version 1, which records no inputs.")
+        return self.provenance[part]
+
     def to_json(self) -> str:
         """Return the certificate as JSON, with "inf", "-inf" and "nan" as text."""
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "verdict": self.verdict}
-        return json.dumps(header | encoded(asdict(self)), indent=1, allow_nan=False)
+        fields = encoded(asdict(self))
+        version = 1 if _reduce_to_version_1(fields) else FORMAT_VERSION
+        header = {"format": FORMAT, "format_version": version, "verdict": self.verdict}
+        return json.dumps(header | fields, indent=1, allow_nan=False)
 
     @classmethod
     def from_json(cls, text: str) -> Certificate:
@@ -124,9 +165,29 @@ class Certificate(Findings):
             if is_guessed:
                 raise ValueError(
                     "the certificate was saved again in an encoding that is not Unicode, probably "
-                    "Windows-1252 (cp1252), so its names and notes may be garbled. Save it as UTF-8."
+                    "Windows-1252 (cp1252), so its text may be garbled. Save it as UTF-8."
                 )
         return certificate
+
+
+def _chosen(what: str, name: str | None, known: dict[str, Any]) -> str:
+    name = next(iter(known)) if name is None and len(known) == 1 else name
+    check_choice(what, name, known)
+    return str(name)
+
+
+def _reduce_to_version_1(fields: dict[str, Any]) -> bool:
+    """Drop the fields of version 2 if none is used, so that an old certificate stays as it was."""
+    places = [(fields, key) for key in _NEW_FIELDS]
+    places += [(risk, key) for risk in fields["risks"].values() for key in _NEW_RISK_FIELDS]
+    systems = [risk["system"] for risk in fields["risks"].values()]
+    if any(record[key] for record, key in places) or any(
+        s not in (None, "series") for s in systems
+    ):
+        return False
+    for record, key in places:
+        del record[key]
+    return True
 
 
 def _risk(stored: dict[str, Any]) -> CertifiedRisk:

@@ -15,8 +15,8 @@ class CertifiedRisk:
     estimate, lower, upper
         The measure and its confidence interval.
     one_sided
-        Whether each end of the interval is a bound at the stated confidence on its own, as a
-        limit on one side needs. Otherwise the two ends have that confidence together.
+        Whether an end that faces a limit is a bound at the stated confidence on its own. Otherwise
+        the two ends have that confidence together.
     system
         None, "series", "parallel" or a list of cut sets. ``threshold`` may then have a value for
         each entry of the output.
@@ -25,12 +25,12 @@ class CertifiedRisk:
     samples_needed
         For an inconclusive verdict, about how many samples would decide it.
     method, num_samples, in_sample
-        "fresh samples", "importance sampling" or "bootstrap". The last is in-sample: it uses the
-        data that the design was fitted to.
+        "fresh samples", "importance sampling", "surrogate" or "bootstrap". The last is in-sample:
+        it uses the data that the design was fitted to.
     effective_tail_samples
         The number of equally weighted samples that the tail is worth.
     sampled_value
-        The measure on the problem's own samples.
+        The measure on the problem's own samples; NaN if they were not run at the design.
     pof, bpof, quantile, superquantile, buffer
         The paper's measures of conservativeness, where the risk's levels define them. ``buffer``
         is the distance from bPoF's lambda to the threshold.

@@ -3,6 +3,8 @@
 import textwrap
 from typing import Any
 
+import numpy as np
+
 from openmdao_cribdo.certification.findings import CertifiedRisk, Findings
 from openmdao_cribdo.certification.wording import (
     input_text,
@@ -101,18 +103,18 @@ def summary(certificate: Findings) -> str:
 def _risk_lines(risk: CertifiedRisk) -> list[str]:
     lines = [
         f"estimate {shown(risk.estimate)}, between {shown(risk.lower)} and {shown(risk.upper)}"
-        + " (each a one-sided bound)" * risk.one_sided
+        + " (one-sided towards the limit)" * risk.one_sided
     ]
     if risk.verdict:
         needed = risk.samples_needed
         advice = f"; about {needed:,} samples would decide it" if needed else ""
         lines.append(f"limit {shown(risk.limit)}: {risk.verdict}{advice}")
-    tail = risk.effective_tail_samples
+    tail, own = risk.effective_tail_samples, risk.sampled_value
     method = "bootstrap, in-sample" if risk.in_sample else risk.method
     lines.append(
         f"{method}: {risk.num_samples:,}"
         + ("" if tail is None else f", effectively {tail:,.0f} in the tail")
-        + f"; on the problem's own samples: {shown(risk.sampled_value)}"
+        + ("" if np.all(np.isnan(own)) else f"; on the problem's own samples: {shown(own)}")
     )
     if risk.pof is not None:
         buffer = shown(risk.buffer, 3)

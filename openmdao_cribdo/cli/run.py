@@ -7,9 +7,9 @@ from contextlib import redirect_stdout
 
 import openmdao.api as om
 
-from openmdao_cribdo.certification.optimize import optimize
 from openmdao_cribdo.errors import check_count, check_probability
 from openmdao_cribdo.models import _problems
+from openmdao_cribdo.optimization.optimize import optimize
 
 
 def execute(arguments: Namespace) -> int:

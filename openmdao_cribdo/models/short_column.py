@@ -33,6 +33,7 @@ class ShortColumnComp(om.ExplicitComponent):
         self.add_output("area", shape=size)
         self.declare_partials("g", "*", diagonal=True)
         self.declare_partials("area", self._section, diagonal=True)
+        self.declare_partials("area", ["F", "M", "Y"], dependent=False)
 
     def _width_and_depth(self, inputs: Any) -> list[Any]:
         values = [inputs[name] for name in self._section]

@@ -134,5 +134,5 @@ def _draw_band(band: Array, label: str, ax: Axes) -> None:
     ax.vlines(range(len(low)), low, high, color=BLUE, alpha=0.35, lw=width, label="5% to 95%")
     ax.plot(middle, "_", color=BLUE, label="median")
     ax.set_xlim(-0.6, len(low) - 0.4)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     label_axes(ax, "entry", label)

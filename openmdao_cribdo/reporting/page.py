@@ -99,7 +99,8 @@ def _record(certificate: Certificate) -> list[str]:
         if own := model.get("own_samples"):
             texts[f"samples of {path}"] = f"{own['count']:,}, {own['method']}, seed {own['seed']}"
     for name, drawn in record.get("samples", {}).items():
-        texts[f"judging {name}"] = f"{drawn['count']:,}, {drawn['method']}, seed {drawn['seed']}"
+        if drawn["count"]:
+            texts[f"judging {name}"] = "{count:,}, {method}, seed {seed}".format(**drawn)
     if record:
         texts["versions"] = ", ".join(map(" ".join, record["versions"].items()))
     blanks = "".join(tag("span", word) for word in ("Checked by", "Date", "Signature"))
@@ -123,8 +124,8 @@ def _risk_figures(risk: RecordedRisk) -> str:
     if risk.samples is None:
         return tag(
             "p",
-            "The run holds no samples of this risk. cr.optimize stores them at its end; after a "
-            "plain run_driver, cr.record_result(prob) does.",
+            "The run holds no samples of this risk. cr.optimize stores them at its end, unless it "
+            "is interrupted or has surrogate=True. After a run_driver, cr.record_result does.",
         )
     drawings = [
         (partial(plots.plot_histogram, risk), f"The {len(risk.samples):,} final samples"),

@@ -13,6 +13,7 @@ import openmdao.api as om
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.certificate import Certificate
+from openmdao_cribdo.certification.problem import own_variables
 from openmdao_cribdo.certification.result_record import (
     FORMAT_VERSION,
     KEY_PREFIX,
@@ -20,7 +21,7 @@ from openmdao_cribdo.certification.result_record import (
     sqlite_recorders,
     unpacked,
 )
-from openmdao_cribdo.certification.subjects import in_model_units, own_variables
+from openmdao_cribdo.certification.tracked_risk import in_model_units
 from openmdao_cribdo.files.paths import PathLike, naming
 from openmdao_cribdo.files.recorder_database import RecorderDatabase, read_database
 from openmdao_cribdo.measures.empirical import Empirical

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from openmdao_cribdo.certification.summary import system_name
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.reporting.run import RecordedRisk
 
@@ -39,7 +40,7 @@ class TailView:
         if len(entries) > 1:
             self.label += f"[{worst}], the most critical entry"
         elif risk.system and risk.samples[0].size > 1:
-            self.label += ", worst entry"
+            self.label += " less its level" * risk.has_own_levels + f", {system_name(risk.system)}"
         self.label += f" [{risk.units}]" if risk.units else ""
 
     @property

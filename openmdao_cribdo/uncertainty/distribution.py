@@ -1,6 +1,7 @@
 """A distribution, defined by the rising function that makes it from a standard normal."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -74,17 +75,19 @@ class Distribution(ABC):
         return self.ppf(0.5)
 
     def mean(self) -> Any:
-        return self._each_entry(0)
+        return self._moments[..., 0][()]
 
     def std(self) -> Any:
-        return self._each_entry(1)
+        return self._moments[..., 1][()]
 
     def var(self) -> Any:
         return self.std() ** 2
 
-    def _each_entry(self, moment: int) -> Any:
-        entries = map(self.entry, range(int(np.prod(self.shape))))
-        return np.reshape([Steps(e).moments()[moment] for e in entries], self.shape)[()]
+    @cached_property
+    def _moments(self) -> Array:
+        entries = [self.entry(index) for index in range(int(np.prod(self.shape)))]
+        found = {entry: Steps(entry).moments() for entry in set(entries)}
+        return np.reshape([found[entry] for entry in entries], (*self.shape, 2))
 
     def _broadcast(self, values: ArrayLike) -> Array:
         return np.asarray(values, dtype=float) + np.zeros(self.shape)

@@ -15,6 +15,8 @@ from openmdao_cribdo.uncertainty.scipy_source import Column, parameters, stock_n
 from openmdao_cribdo.uncertainty.tail_tables import ContinuousTail, DiscreteTail
 
 _BODY = 4.0  # Within this many standard normals every inverse of SciPy's has digits to spare.
+# Common families whose moments SciPy has in a closed form that does not cancel.
+_PLAIN = ("norm", "lognorm", "gumbel_r", "weibull_min", "uniform", "expon", "gamma", "beta")
 _NARROW = 100  # The width up to which a discrete body is summed value by value.
 _SLOW = ("ksone", "kstwo", "norminvgauss")  # Their own inverses search for a root too.
 _TEST_DEPTHS = np.concatenate([np.arange(_BODY, 10, 0.5), np.arange(10, DEEPEST + 1, 3)])
@@ -81,11 +83,11 @@ class ScipyDistribution(Distribution):
         return self._mean
 
     def std(self) -> Any:
-        return self.source.std() if self.family_name in ("norm", "lognorm") else super().std()
+        return self.source.std() if self.family_name in _PLAIN else super().std()
 
     @cached_property
     def _mean(self) -> Any:
-        if self.family_name in ("norm", "lognorm"):
+        if self.family_name in _PLAIN:
             return self.source.mean()
         if not self._body and not self.is_discrete:  # SciPy would integrate its slow inverse.
             return super().mean()

@@ -37,7 +37,10 @@ def truncated(
 class Truncated(Distribution):
     """The parent's own standard normal is truncated, so the bounds may lie far out in its tail."""
 
-    def __init__(self, parent: Distribution, lower: Array, upper: Array) -> None:
+    def __init__(
+        self, parent: Distribution, lower: Array, upper: Array, cuts: Array | None = None
+    ) -> None:
+        """``cuts`` are the bounds in the parent's standard normal, if they are known already."""
         self.parent, self.lower, self.upper = parent, lower, upper
         self.shape = np.broadcast_shapes(parent.shape, lower.shape, upper.shape)
         self.is_discrete, self.assumption = parent.is_discrete, parent.assumption
@@ -50,8 +53,11 @@ class Truncated(Distribution):
                 f"truncated's marginal has shape {parent.shape}. Give it the shape of its bounds, "
                 f"{self.shape}."
             )
-        self._first = parent.to_normal(self._broadcast(lower), strictly=True)
-        self._last = parent.to_normal(self._broadcast(upper))
+        if cuts is None:
+            first = parent.to_normal(self._broadcast(lower), strictly=True)
+            cuts = np.array([first, parent.to_normal(self._broadcast(upper))])
+        self._first, self._last = cuts
+        self._entries: dict[tuple[Distribution, float, float], Truncated] = {}
         self._mass = _between(self._first, self._last)
         if not np.all(self._last > self._first + 1e-12):
             raise ValueError(
@@ -89,8 +95,14 @@ class Truncated(Distribution):
     def entry(self, index: int) -> Distribution:
         if not self.shape:
             return self
-        lower, upper = (np.array(self._broadcast(b).flat[index]) for b in (self.lower, self.upper))
-        return Truncated(self.parent.entry(self._index.flat[index]), lower, upper)
+        lower, upper = (
+            np.broadcast_to(b, self.shape).flat[index] for b in (self.lower, self.upper)
+        )
+        key = (self.parent.entry(self._index.flat[index]), lower, upper)
+        if key not in self._entries:
+            cuts = np.array([self._first.flat[index], self._last.flat[index]])
+            self._entries[key] = Truncated(key[0], np.array(lower), np.array(upper), cuts)
+        return self._entries[key]
 
 
 def _between(first: Array, last: Array) -> Array:

@@ -95,6 +95,7 @@ class CoolingFinComp(om.ExplicitComponent):
         self._prices = {k: area / COST_SCALE for k, area in zip(CONDUCTIVITIES, areas, strict=True)}
         for name, price in self._prices.items():
             self.declare_partials("cost", name, diagonal=True, val=price)
+        self.declare_partials("cost", [n for n in NAMES if n not in self._prices], dependent=False)
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         """Solve for the temperatures, and add up the cost."""
