@@ -22,7 +22,7 @@ from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.measures.bootstrap import collect
 from openmdao_cribdo.sampling.sampled_model import SampledModel
-from openmdao_cribdo.uncertainty.sample_set import SampleSet, origin
+from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import from_normal
 
 MOST_BY_DEFAULT = 20_000_000
@@ -109,7 +109,7 @@ def through_problem(
                 uncertainty = group.sampled_model.uncertainty
                 assert uncertainty is not None
                 points = rng.standard_normal((len(own), uncertainty.dimension))
-                key = (origin(own), len(own))
+                key = (own.origin, len(own))
                 group.use_samples(drawn.setdefault(key, from_normal(uncertainty, points)))
             problem.evaluate()
             for risk in risks:

@@ -14,7 +14,8 @@ from openmdao_cribdo.optimization.resampling import use_samples
 from openmdao_cribdo.optimization.strategy import Strategy, Task
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
-from openmdao_cribdo.uncertainty.sample_set import SampleSet, origin, population
+from openmdao_cribdo.uncertainty.sample_set import SampleSet
+from openmdao_cribdo.uncertainty.uncertainty import draw
 
 _VECTORISED_TAIL, _MOST_GROWN, _LARGEST_TAIL = 500, 2**20, 20_000
 _USUAL_PASSES = 15
@@ -52,13 +53,13 @@ class PlainSampling(Strategy):
         """Draw more samples where a tail is so thin that the design would follow its noise."""
         problem, samples = self.problem, group.options["samples"]
         risks = problem.risks_of(group.sampled_model)
-        drawn, rarest = origin(samples), min((risk.p for risk in risks if risk.p), default=None)
+        drawn, rarest = samples.origin, min((risk.p for risk in risks if risk.p), default=None)
         is_fixed = problem.other_users(group) or any(
             c.options["shape"] or c.options["weights"] is not None or "slack" in c.own_variables
             for c in problem.components
             if group in c.link.sources
         )
-        if drawn is None or rarest is None or is_fixed or population(samples):
+        if drawn is None or rarest is None or is_fixed or samples.population:
             return None
         tail = _VECTORISED_TAIL if group.sampled_model.is_vectorised else ENOUGH_IN_TAIL
         # An optimization takes some tens of passes, and the looks as much again.
@@ -69,4 +70,4 @@ class PlainSampling(Strategy):
         problem.note(
             f"The {len(samples):,} samples of {group.pathname!r} were raised to {count:,}."
         )
-        return drawn.uncertainty.sample(count, drawn.method, drawn.seed)
+        return draw(drawn.uncertainty, count, drawn.method, drawn.seed)

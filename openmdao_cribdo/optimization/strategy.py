@@ -17,7 +17,6 @@ from openmdao_cribdo.optimization.budget import Budget
 from openmdao_cribdo.optimization.driver_runner import DriverRunner
 from openmdao_cribdo.optimization.margins import margin_for
 from openmdao_cribdo.sampling.sampled_model import SampledModel
-from openmdao_cribdo.uncertainty.sample_set import whole
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ class Strategy(ABC):
 
     def cost_of_settling(self) -> int:
         """Return the runs that `settle` may take."""
-        return sum(len(whole(group.options["samples"])) + 2 for group in self.problem.groups)
+        return sum(len(group.options["samples"].whole) + 2 for group in self.problem.groups)
 
     def settle(self) -> None:
         """Evaluate and record the current design, which the driver has not just produced."""
