@@ -20,7 +20,7 @@ from openmdao_cribdo.optimization.budget import OutOfRuns
 from openmdao_cribdo.optimization.strategy import Strategy
 
 
-class Looks:
+class SolveAndJudgeLoop:
     """The search for a design that is certified, or one look at the plain optimum."""
 
     def __init__(self, strategy: Strategy) -> None:

@@ -22,7 +22,7 @@ from openmdao_cribdo.errors import RiskWarning, check_count
 from openmdao_cribdo.optimization.budget import Budget, OutOfRuns
 from openmdao_cribdo.optimization.driver_runner import DriverRunner
 from openmdao_cribdo.optimization.importance import ImportanceSampling
-from openmdao_cribdo.optimization.looks import Looks
+from openmdao_cribdo.optimization.looks import SolveAndJudgeLoop
 from openmdao_cribdo.optimization.plain import PlainSampling
 from openmdao_cribdo.optimization.screening import Screening
 from openmdao_cribdo.optimization.strategy import Strategy, Task
@@ -86,7 +86,7 @@ def optimize(
         strategy = _strategy(task, importance_sampling, screening, surrogate)
         for warning in [] if strategy.replaces_samples else thin_tails:
             warnings.warn(warning, stacklevel=2)
-        looks = Looks(strategy)
+        looks = SolveAndJudgeLoop(strategy)
         try:
             with progress.call("optimize", strategy.cheaper), strategy.applied():
                 certificate = looks.run()
