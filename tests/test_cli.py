@@ -33,6 +33,15 @@ def test_run_then_report(cribdo):
     assert cr.SampleSet.read("h.csv")["area"][-1] == result["runs"][0]["objective"]
 
 
+def test_the_readmes_first_command_meets_both_conditions(cribdo):
+    status, out, _ = cribdo("run short-column --confidence 0.95 --samples 8192 --json")
+    found = cr.Certificate.from_json(json.dumps(json.loads(out)["certificate"]))
+    assert (status, found.verdict, list(found.design)) == (0, "holds", ["w", "h"])
+    assert found.convex and found.conservative and "strongly certifiable" in str(found)
+    assert found.lower_bound == pytest.approx(222.58, rel=2e-3)  # The optimum, by quadrature.
+    assert found.gap == pytest.approx(1 - found.lower_bound / found.objective) and found.gap < 0.02
+
+
 @pytest.mark.parametrize(
     ("flags", "area"),
     [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import openmdao.api as om
 
@@ -28,7 +28,7 @@ def certify(
     confidence: float = 0.95,
     num_samples: int | None = None,
     seed: int | None = None,
-    convex: bool = False,
+    convex: bool | Literal["log"] = False,
     *,
     importance_sampling: bool | None = None,
     surrogate: bool = False,
@@ -48,8 +48,9 @@ def certify(
     seed : int, optional
         By default it follows from the design and the samples' own seed. The fresh samples are
         independent of the problem's own for every seed.
-    convex : bool
-        Assert that the sampled problem is convex, and get a lower bound on its optimum.
+    convex : bool or "log"
+        Assert that the sampled problem is convex, and get a lower bound on its optimum. With
+        "log" it is convex in the logarithms of the design variables, as a geometric program is.
     importance_sampling : bool, optional
         Draw from a proposal that is adapted to the tails. By default this is done where the
         problem's own samples are importance samples.
@@ -58,7 +59,7 @@ def certify(
         It assumes that its search finds every way to fail. Where the predictor is poor,
         importance sampling takes over, and a note says so.
     """
-    check_arguments(prob, confidence, num_samples, seed)
+    check_arguments(prob, confidence, num_samples, seed, convex)
     if not _openmdao.is_finally_set_up(prob):
         with held_back():  # The size of the problem's own tail does not matter here.
             prob.final_setup()
@@ -85,7 +86,7 @@ def certify(
             problem.evaluate_without_samples()
         judgements = look(problem, examiner_for, count_for, 1 - confidence, seed)
         certificate = assemble(problem, judgements, confidence)
-        certificate = with_optimality(problem, certificate) if convex else certificate
+        certificate = with_optimality(problem, certificate, convex) if convex else certificate
     return replace(
         certificate,
         model_runs=problem.runs - runs_before,
@@ -93,12 +94,14 @@ def certify(
     )
 
 
-def check_arguments(prob: Any, confidence: Any, num_samples: Any, seed: Any) -> None:
+def check_arguments(prob: Any, confidence: Any, num_samples: Any, seed: Any, convex: Any) -> None:
     if not isinstance(prob, om.Problem):
         raise TypeError(f"The first argument must be an om.Problem, got {type(prob).__name__}.")
     if not _openmdao.is_set_up(prob):
         raise RuntimeError("The problem is not set up. Call prob.setup() first.")
     check_probability("confidence", confidence, closed=False)
+    if isinstance(convex, str) and convex != "log":
+        raise ValueError(f'convex must be True, False or "log", got {convex!r}.')
     if num_samples is not None:
         check_count("num_samples", num_samples)
     if seed is not None:

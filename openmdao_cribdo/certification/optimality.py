@@ -55,36 +55,46 @@ class _ConvexBPoF(Exact):
         return replace(term, value=term.value - entry.level)
 
 
-def with_optimality(problem: RiskProblem, certificate: Certificate) -> Certificate:
+def with_optimality(
+    problem: RiskProblem, certificate: Certificate, convex: bool | str
+) -> Certificate:
     """Add a bound on the optimum on the problem's own samples, and leave the problem as it was."""
     progress.stage("bounding the optimum")
     with problem.inspected():
         design = problem.design()
         try:
-            best = _ConvexProblem(problem).optimality()
+            best = _ConvexProblem(problem, in_logs=convex == "log").optimality()
         except (_Refused, om.AnalysisError) as reason:
             best = Optimality(note=f"No lower bound: {str(reason).splitlines()[0]}")
         problem.go_to(design)
         problem.evaluate()  # Components may keep what their last run computed.
     bound, objectives = best.lower_bound, _openmdao.driver_metadata(problem.prob)[1]
+    notes = [best.note] if best.note else []
+    if convex == "log" and bound is not None:
+        notes.append("The problem is convex in the logarithms of its design variables.")
     return replace(
         certificate,
         convex=bound is not None,
         lower_bound=None if bound is None else in_model_units(bound, *objectives.values()),
         gap=best.gap,
-        notes=certificate.notes + ([best.note] if best.note else []),
+        notes=certificate.notes + notes,
     )
 
 
 class _ConvexProblem:
     """The design space, with each bPoF that the driver sees replaced by its convex form."""
 
-    def __init__(self, problem: RiskProblem) -> None:
+    def __init__(self, problem: RiskProblem, in_logs: bool) -> None:
         _check_measures(problem)
         if not DesignSpace.exists(problem):
             raise _Refused("the problem needs design variables and exactly one objective.")
         self.problem, self.space = problem, DesignSpace(problem)
         self.direction, self.bounds = self.space.rows[0].sign, self.space.bounds
+        self.in_logs, self.start = in_logs, self.space.start
+        if in_logs:
+            if np.any(self.bounds <= 0) or np.any(self.start <= 0):
+                raise _Refused('convex="log" needs a positive lower bound on each design variable.')
+            self.bounds, self.start = np.log(self.bounds), np.log(self.start)
         _, objectives, constraints = _openmdao.driver_metadata(problem.prob)
         buffered = {r.measure_output: r for r in problem.risks if r.risk.measure == "bpof"}
         (goal,) = objectives.values()
@@ -110,10 +120,14 @@ class _ConvexProblem:
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         with self.problem.in_forms(self.forms):
-            return self.space.values(point), self.space.slopes()
+            design = self._design_at(point)
+            return self.space.values(design), self.space.slopes() * (design if self.in_logs else 1)
+
+    def _design_at(self, point: Array) -> Array:
+        return np.exp(point) if self.in_logs else point
 
     def optimality(self) -> Optimality:
-        design = self.space.start
+        design = self.start
         values, _ = self.evaluate(design)
         objective, tolerance = float(values[0]), _GAP * abs(values[0])
         try:
@@ -132,7 +146,8 @@ class _ConvexProblem:
             raise _Refused(
                 "the cuts leave the objective unbounded. Give each design variable bounds."
             )
-        outside = np.abs(design - np.clip(design, *self.bounds)) > TOLERANCE * np.abs(design)
+        given = self.space.start
+        outside = np.abs(given - np.clip(given, *self.space.bounds)) > TOLERANCE * np.abs(given)
         if outside.any() or np.any(values[1:] > TOLERANCE * planes.scales[1:]):
             reason = "The design is not feasible on the problem's own samples, so it has no gap."
             return Optimality(self.direction * bound, None, reason)
@@ -186,7 +201,7 @@ class _ConvexProblem:
         edges = np.cumsum([meta["size"] for meta in variables.values()])[:-1]
 
         def at(point: Array) -> str:
-            parts = zip(variables, np.split(point, edges), strict=True)
+            parts = zip(variables, np.split(self._design_at(point), edges), strict=True)
             return ", ".join(f"{name}={shown(value, 7)}" for name, value in parts)
 
         return (

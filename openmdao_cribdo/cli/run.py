@@ -20,7 +20,10 @@ def execute(arguments: Namespace) -> int:
     try:
         with redirect_stdout(sys.stderr):  # The driver prints when it fails.
             certificate = optimize(
-                prob, arguments.confidence, importance_sampling=arguments.importance_sampling
+                prob,
+                arguments.confidence,
+                "log" if _is_convex(arguments) else False,
+                arguments.importance_sampling,
             )
         om.n2(prob, outfile=str(files["n2"]), show_browser=False)
     finally:
@@ -44,6 +47,11 @@ def execute(arguments: Namespace) -> int:
                 "\nAdd --confidence 0.95 for a design with the margin that this takes."
             )
     return 0 if certificate.status in ("converged", "not converged") else 1
+
+
+def _is_convex(arguments: Namespace) -> bool:
+    """The column is convex in log w and log h, under the two measures that keep convexity."""
+    return arguments.problem == "short-column" and arguments.measure in ("bpof", "superquantile")
 
 
 def _problem(arguments: Namespace) -> om.Problem:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
+from typing import Literal
 
 import openmdao.api as om
 
@@ -32,7 +33,7 @@ from openmdao_cribdo.optimization.surrogate import Surrogate
 def optimize(
     prob: om.Problem,
     confidence: float | None = None,
-    convex: bool = False,
+    convex: bool | Literal["log"] = False,
     importance_sampling: bool = False,
     screening: bool = False,
     *,
@@ -53,8 +54,9 @@ def optimize(
     confidence : float, optional
         Add samples and tighten the limits until they hold with this confidence. By default the
         optimum on the problem's samples is judged once, at 0.95.
-    convex : bool
-        Assert that the sampled problem is convex, and get a lower bound on its optimum.
+    convex : bool or "log"
+        Assert that the sampled problem is convex, and get a lower bound on its optimum. With
+        "log" it is convex in the logarithms of the design variables, as a geometric program is.
     importance_sampling : bool
         Replace the samples by weighted ones from the tails, for rare failures.
     screening : bool
@@ -70,7 +72,7 @@ def optimize(
         As for `certify`; ``num_samples`` is the size of each look.
     """
     level = 0.95 if confidence is None else confidence
-    check_arguments(prob, level, num_samples, seed)
+    check_arguments(prob, level, num_samples, seed, convex)
     most = math.inf if max_model_runs is None else check_count("max_model_runs", max_model_runs)
     with held_back() as thin_tails:
         prob.final_setup()
@@ -97,7 +99,7 @@ def optimize(
             raise
         if convex:
             try:
-                certificate = with_optimality(problem, certificate)
+                certificate = with_optimality(problem, certificate, convex)
             except OutOfRuns:
                 note = "No lower bound: the budget of model runs ran out."
                 certificate = replace(certificate, notes=[*certificate.notes, note])
