@@ -1,6 +1,6 @@
 """Plain functions of standard normals whose tails are known, for the tests and the benchmark."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import integrate, special, stats
@@ -47,14 +47,23 @@ class Case:
     formula: object
     dimension: int
     pof: float
+    correlation: object = None
 
-    def with_idle(self, count, seed=0):
-        """The same case among ``count`` more inputs that do nothing, all in another order."""
-        places = np.random.default_rng(seed).permutation(self.dimension + count)[: self.dimension]
-        formula = self.formula
-        return replace(
-            self, formula=lambda u: formula(u[:, places]), dimension=self.dimension + count
-        )
+    def with_idle(self, count, correlation=0.0, seed=0):
+        """The same case among ``count`` more inputs that do nothing, all in another order.
+
+        Each of them has this ``correlation`` with one input that matters.
+        """
+        order = np.random.default_rng(seed).permutation(self.dimension + count)
+        places, formula = order[: self.dimension], self.formula
+        matrix = np.eye(len(order))
+        for active, idle in zip(places, order[self.dimension :], strict=False):
+            matrix[active, idle] = matrix[idle, active] = correlation
+        return Case(lambda u: formula(u[:, places]), len(order), self.pof, matrix)
+
+    def plain(self, gradients=False):
+        factor = None if self.correlation is None else np.linalg.cholesky(self.correlation)
+        return Plain(self.formula, self.dimension, gradients, factor)
 
 
 def expectation(function, distribution=stats.norm):

@@ -2,18 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.evidence import IMPORTANCE, Evidence, Examiner, Request
+from openmdao_cribdo.certification import ways_to_fail
+from openmdao_cribdo.certification.evidence import (
+    IMPORTANCE,
+    Evidence,
+    Examiner,
+    Request,
+    SampleEvidence,
+)
+from openmdao_cribdo.certification.explored import Explored
 from openmdao_cribdo.certification.fresh import FreshExaminer, stream
 from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
+from openmdao_cribdo.components.risk_comp import RiskComp
+from openmdao_cribdo.measures.empirical import Empirical
+from openmdao_cribdo.measures.intervals import tail_size
 from openmdao_cribdo.sampling.sampled_model import SampledModel
-from openmdao_cribdo.tails.cross_entropy import Target, adapt
+from openmdao_cribdo.tails.exploration import USUAL_RUNS
+from openmdao_cribdo.tails.objections import exceeds, objections
 from openmdao_cribdo.tails.proposal import Proposal
 from openmdao_cribdo.uncertainty.sample_set import origin
-from openmdao_cribdo.uncertainty.uncertainty import from_normal
 
 METHOD = "importance"
 # Importance samples are trusted when the tail is worth this many, and this share of those in it.
@@ -39,63 +53,92 @@ def examiner_like_own_samples(problem: RiskProblem, model: SampledModel) -> Exam
     return ImportanceExaminer() if is_weighted else FreshExaminer()
 
 
+@dataclass(kw_only=True)
+class WeightedEvidence(SampleEvidence):
+    """``proposal.draw(count, "random", default_rng(seed))`` gives the samples again."""
+
+    proposal: Proposal
+
+    def tails(self, risk: TrackedRisk, estimates: Array) -> list[tuple[float, int]]:
+        """A probability far below its limit is decided by its own tail, if that was sampled."""
+        found = super().tails(risk, estimates)
+        for i, estimate in enumerate(estimates if risk.risk.is_probability else ()):
+            g = self.collectors[i].distribution()
+            if 0 < estimate < (risk.p or 0):
+                inside = int(np.count_nonzero(g.values >= g.quantile(estimate)))
+                found[i] = max(found[i], (tail_size(g, estimate), inside))
+        return found
+
+
 class ImportanceExaminer(Examiner):
-    """Independent samples of a proposal that is adapted to the tails."""
+    """Independent samples of a proposal that covers every failure region found.
+
+    ``explored`` holds the latest search of each model by its path, and the next starts from it.
+    ``has_own_values`` says whether the risks have been run on their own samples at this design.
+    """
+
+    def __init__(self, has_own_values: bool = True) -> None:
+        self.explored: dict[str, Explored] = {}
+        self._has_own_values, self._chooses_count = has_own_values, False
 
     def default_count(self, risks: list[TrackedRisk]) -> int:
-        return 10_000
+        """What the latest search advises. Before there is one, `examine` chooses for itself."""
+        latest = self.explored.get(risks[0].models[0].path)
+        self._chooses_count = latest is None
+        return max(USUAL_RUNS, latest.exploration.count if latest else 0)
 
     def examine(
         self, model: SampledModel, risks: list[TrackedRisk], request: Request
     ) -> dict[str, Evidence]:
-        rng = np.random.default_rng(request.seed)
-        proposal = proposal_for(model, risks, rng, reach_limits=True)
-        if proposal is None:
+        if not any(risk.has_tail for risk in risks):
             return FreshExaminer().examine(model, risks, request)
+        searching, earlier = np.random.default_rng([request.seed, 1]), self.explored.get(model.path)
+        explored = self.explored[model.path] = Explored(model, risks, searching, earlier)
+        proposal, rng = explored.exploration.proposal, np.random.default_rng(request.seed)
+        if self._chooses_count and request.sample_count == USUAL_RUNS:
+            request = request._replace(sample_count=explored.exploration.count)
 
         def draw(size: int) -> tuple[Array, Array]:
             points = proposal.draw(size, "random", rng)
             return points, proposal.likelihood_ratios(points)
 
-        found = stream(model, risks, request, draw, IMPORTANCE)
-        for risk in risks:
+        streamed = stream(model, risks, request, draw, IMPORTANCE)
+        found = {n: WeightedEvidence(**vars(own), proposal=proposal) for n, own in streamed.items()}
+        assumed = ways_to_fail.assumption(explored.exploration.region_count, model.path)
+        for risk in explored.risks:
             evidence = found[risk.name]
-            if not risk.has_tail:
-                continue
-            evidence.assumptions.append("the search has found every way to fail")
-            tails = evidence.tails(risk, evidence.intervals(risk.risk.measure, 0.05)[0])
-            if any(size < max(FEWEST_EFFECTIVE, LEAST_EFFICIENCY * n) for size, n in tails):
-                evidence.doubt = (
-                    f"The importance weights of {risk.name!r} have degenerated: its tail is worth "
-                    f"only {min(tails)[0]:.1f} samples, so its interval is unreliable and nothing "
-                    "is certified. Use more samples, fewer random inputs, or plain sampling."
-                )
+            evidence.assumptions.append(assumed)
+            evidence.details |= explored.details(risk)
+            evidence.doubt = next(self._doubts(explored, risk, evidence), None)
         return dict(found)
 
+    def _doubts(
+        self, explored: Explored, risk: TrackedRisk, evidence: WeightedEvidence
+    ) -> Iterator[str]:
+        tails = evidence.tails(risk, evidence.intervals(risk.risk.measure, 0.05)[0])
+        if any(size < max(FEWEST_EFFECTIVE, LEAST_EFFICIENCY * n) for size, n in tails):
+            yield (
+                f"The importance weights of {risk.name!r} have degenerated: its tail is worth "
+                f"only {min(tails)[0]:.1f} samples, so its interval is unreliable and nothing "
+                "is certified. Use more samples, fewer random inputs, or plain sampling."
+            )
+        for source in self._contradictions(explored, risk, evidence):
+            yield (
+                f"Failures of {risk.name!r} were seen in {source} that its interval cannot account "
+                "for, so nothing is certified. Put each way to fail out as an entry of its own, "
+                "with system='series', or use plain sampling."
+            )
 
-def proposal_for(
-    model: SampledModel,
-    risks: list[TrackedRisk],
-    rng: np.random.Generator,
-    *,
-    reach_limits: bool,
-    start: Proposal | None = None,
-) -> Proposal | None:
-    """Adapt a proposal to the risks' tails; None if they have none, as a mean has not.
-
-    With ``reach_limits`` a tail also takes in all that is beyond the risk's threshold or limit.
-    """
-    tails, uncertainty = [risk for risk in risks if risk.has_tail], model.uncertainty
-    if not tails or uncertainty is None:
-        return None
-
-    def evaluate(points: Array) -> Array:
-        values = model.run(from_normal(uncertainty, points))
-        return np.vstack([risk.members(values) for risk in tails])
-
-    targets = [
-        Target(r.p, level if r.risk.is_probability and (reach_limits or not r.p) else None)
-        for r in tails
-        for level in r.levels * (model.variable(str(r.output)).size if r.risk.system else 1)
-    ]
-    return adapt(evaluate, uncertainty.dimension, targets, rng, start)
+    def _contradictions(
+        self, explored: Explored, risk: TrackedRisk, evidence: WeightedEvidence
+    ) -> Iterator[str]:
+        own = None
+        if self._has_own_values and isinstance(risk.component, RiskComp):
+            own = risk.component.current_entries()
+        for entry, i in enumerate(explored.tails_of[risk.name]):
+            g, tail = evidence.collectors[entry].distribution(), explored.exploration.tails[i]
+            threshold = float(tail.target.goal.thresholds)
+            margins = Empirical(g.values - threshold, g.mass, g.population)
+            yield from objections(explored.exploration, i, margins)
+            if own and exceeds(own[entry].exact, g, threshold + tail.decisive_level):
+                yield "the problem's own samples"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import openmdao.api as om
@@ -22,6 +23,7 @@ class ModelFunction:
         assert model.uncertainty is not None
         self._model, self._risks, self._uncertainty = model, risks, model.uncertainty
         self.dimension, self.size = self._uncertainty.dimension, 0
+        self._has_run = False
         self.rows: dict[str, slice] = {}
         for risk in risks:
             size = model.variable(str(risk.output)).size
@@ -36,6 +38,22 @@ class ModelFunction:
             return [((entry,),) for entry in entries]
         sets = systems.cut_sets(risk.risk.system, len(entries))
         return [tuple(tuple(entries[i] for i in cut) for cut in sets)]
+
+    @contextmanager
+    def probing(self) -> Iterator[None]:
+        """Let runs fail whatever ``on_failure`` says: a probe goes where no sample ever may.
+
+        The origin is run first, so that a model that cannot run at all says why.
+        """
+        evaluator = self._model.evaluator
+        before = evaluator.keep_going
+        if not before and not self._has_run:
+            self.values(np.zeros((1, self.dimension)))
+        evaluator.keep_going = self._has_run = True
+        try:
+            yield
+        finally:
+            evaluator.keep_going = before
 
     def values(self, points: Array) -> Array:
         return self._entries(self._model.run(from_normal(self._uncertainty, points)))

@@ -110,7 +110,7 @@ class SurrogateExaminer(Examiner):
                 raise Unpredictable(poor)
         except Unpredictable as reason:
             self._problem.note(fallback_note(reason))
-            other = ImportanceExaminer()
+            other = ImportanceExaminer(has_own_values=False)
             count = request.sample_count if self._is_sized else other.default_count(risks)
             return other.examine(model, risks, request._replace(sample_count=count))
         for part in _PARTS:

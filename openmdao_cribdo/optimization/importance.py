@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from openmdao_cribdo import progress
+from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification import importance
 from openmdao_cribdo.certification.evidence import Examiner
+from openmdao_cribdo.certification.explored import Explored
 from openmdao_cribdo.certification.look import generator
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.risk_comp import RiskComp
@@ -22,7 +24,9 @@ from openmdao_cribdo.uncertainty.uncertainty import from_normal
 
 # Far from the optimum a rough risk is enough. A gradient-free driver needs several times as many
 # evaluations, and gets half the samples for each.
-_ROUGH, _FINE, _MOST_ROUNDS = 512, 2048, 6
+_ROUGH, _FINE, _MOST_ROUNDS = 512, 2048, 8
+# Those counts suit a sample of this relative variance, which is that of two or three planes.
+_USUAL_VARIANCE, _MOST_DOUBLINGS, _WITNESSES = 16, 3, 8
 
 
 class ImportanceSampling(Strategy):
@@ -39,18 +43,25 @@ class ImportanceSampling(Strategy):
                 )
         self._screening = screening
         self._rng = generator([task.seed, "adapt", *(m.seed for m in self.problem.models)])
-        self._proposals: dict[str, Proposal] = {}
+        self._examiner = importance.ImportanceExaminer()
+        # For each model the driver's proposal, its points, and the variance that was expected.
+        self._drawn: dict[str, tuple[Proposal, Array, float]] = {}
         self._has_solved = self._is_settled = False
         self._sizes = np.empty(0)
 
     def examiner_for(self, model: SampledModel) -> Examiner:
-        return importance.ImportanceExaminer()
+        return self._examiner
 
     def look_size(self, examiner: Examiner, risks: list[TrackedRisk]) -> int:
         return int(examiner.default_count(risks) * (1.5 if self.task.seeks_confidence else 1))
 
+    def affordable(self, number: int, is_last: bool) -> float:
+        searches = sum(own.exploration.runs for own in self._examiner.explored.values())
+        return super().affordable(number, is_last) - 1.2 * searches
+
     def solve(self) -> bool:
         feasible = False
+        self._is_settled = self._is_settled and not self._look_found_more()
         for _ in range(_MOST_ROUNDS):
             rough = not self._has_solved
             if rough:
@@ -60,6 +71,7 @@ class ImportanceSampling(Strategy):
             progress.stage("optimizing", 10 * self.cost_of_settling())
             feasible = solve_screened(self.runner) if self._screening else self.runner.solve()
             self._has_solved = True
+            self._note_witnesses()
             self._is_settled = not rough and bool(np.all(self._tail_sizes() >= 0.5 * self._sizes))
             if self._is_settled:
                 return feasible
@@ -70,22 +82,22 @@ class ImportanceSampling(Strategy):
 
     def _adapt(self, count: int) -> None:
         problem, samples = self.problem, {}
-        progress.stage("finding the tails")
         count = count if problem.prob.driver.supports["gradients"] else count // 2
         for group in problem.groups:
             model = group.sampled_model
-            risks, start = problem.risks_of(model), self._proposals.get(model.path)
-            proposal = importance.proposal_for(
-                model, risks, self._rng, reach_limits=False, start=start
-            )
-            if proposal is None:
+            risks, known = problem.risks_of(model), self._examiner.explored
+            if not any(risk.has_tail for risk in risks):
                 continue
             assert model.uncertainty is not None and model.seed is not None
-            self._proposals[model.path] = proposal
-            # Each further failure region, and a mean, needs its own part of the samples.
-            parts = len(proposal.shares) - 2 + 3 * any(not risk.has_tail for risk in risks)
-            size = count * 2 ** min(parts.bit_length() - 1, 3)
+            earlier = known.get(model.path)
+            known[model.path] = Explored(model, risks, self._rng, earlier, for_driver=True)
+            exploration = known[model.path].exploration
+            proposal, variance = exploration.proposal, exploration.variance
+            # Tails that are hard to sample, and a mean, need more samples.
+            needed = max(variance / _USUAL_VARIANCE, 1) + 3 * any(not r.has_tail for r in risks)
+            size = count * 2 ** min(round(np.log2(needed)), _MOST_DOUBLINGS)
             points = proposal.draw(size, "sobol", self._rng)
+            self._drawn[model.path] = proposal, points, variance
             drawn = from_normal(
                 model.uncertainty, points, proposal.likelihood_ratios(points) / size
             )
@@ -99,6 +111,31 @@ class ImportanceSampling(Strategy):
         with held_back():
             problem.evaluate()
         self._sizes = self._tail_sizes()
+
+    def _note_witnesses(self) -> None:
+        """Hand the heaviest samples in each tail at the new design on to the next search."""
+        for path, (_, points, _) in self._drawn.items():
+            explored, rows = self._examiner.explored[path], set[int]()
+            for risk in explored.risks:
+                if not isinstance(risk.component, RiskComp):
+                    continue
+                for entry in risk.component.current_entries():
+                    g = entry.exact
+                    if g.mass is not None and len(g.values) == len(points):
+                        level = g.quantile(risk.p) if risk.p else entry.level
+                        mass = np.where(g.values > level, g.mass, 0)
+                        heavy = np.argsort(mass)[-_WITNESSES:]
+                        rows.update(heavy[mass[heavy] > 0.02 * mass.sum()])
+            explored.exploration.witnesses = points[sorted(rows)]
+
+    def _look_found_more(self) -> bool:
+        """Whether the last look has met a part of a limit's tail that the driver's samples lack."""
+        for path, (proposal, _, variance) in self._drawn.items():
+            for tail in self._examiner.explored[path].exploration.tails:
+                is_near = tail.probability > 0.3 * (tail.target.p or 0) and tail.weights.any()
+                if is_near and tail.variance(proposal) > 10 * max(variance, _USUAL_VARIANCE):
+                    return True
+        return False
 
     def _tail_sizes(self) -> np.ndarray:
         return np.array(

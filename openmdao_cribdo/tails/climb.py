@@ -16,8 +16,9 @@ from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.tails import planes
-from openmdao_cribdo.tails.goal import CutSet, DesignPoint, Goal
-from openmdao_cribdo.tails.runs import NOISY_STEP, STEP, Runs, Task
+from openmdao_cribdo.tails.goal import DesignPoint
+from openmdao_cribdo.tails.margin import Margin
+from openmdao_cribdo.tails.runs import Task
 
 # In standard deviations: as far as a climb goes, its longest step outward, and the distance within
 # which two points are of one region.
@@ -35,17 +36,13 @@ class _Plane(NamedTuple):
 
 
 @dataclass
-class Climb:
+class Climb(Margin):
     """The way to a cut set's nearest point with the margin ``level``, or its highest at ``radius``.
 
     Once ``runs.count`` passes ``last_run`` it takes no more gradients.
     """
 
-    runs: Runs
-    goal: Goal
-    cut_set: CutSet
     tolerance: float
-    level: float = 0.0
     radius: float | None = None
     last_run: float = np.inf
 
@@ -53,12 +50,13 @@ class Climb:
         self._held: list[_Plane] = []
         self._failing: Array | None = None  # The nearest point seen in the tail.
         self._sign, self._has_purged = 1.0, False
+        self.latest: DesignPoint | None = None  # Where it last took a gradient.
 
     def start(self, point: Array, known: Sequence[DesignPoint] = ()) -> Task[DesignPoint | None]:
         """Climb from ``point``. Return None if that leads nowhere, or to a ``known`` point."""
         if not point.any() and not self.runs.has_gradients:
             point = self.runs.nudge
-        if self.radius is None and (yield from self._margin(0 * point)) > self.level:
+        if self.radius is None and (yield from self.at(0 * point)) > self.level:
             self._sign = -1.0  # Where the origin fails, the design point is the nearest safe one.
         best: DesignPoint | None = None
         previous, retreats, stalls = None, 0, 0
@@ -81,8 +79,9 @@ class Climb:
             if step is None:
                 break
             here, target = step
+            self.latest = here
             stalls += 1
-            if best is None or self._merit(here, bonus=0.1 * here.converged) < self._merit(best):
+            if best is None or self._merit(here) < self._merit(best):
                 best, stalls = here, 0
             if any(norm(target - other.point) < SAME for other in known):
                 if not retreats and (self._failing is None or norm(self._failing) > norm(target)):
@@ -95,7 +94,7 @@ class Climb:
                 break
             if len(new) == 1 and self._sign > 0 and _is_kink(here.faces):
                 # Exactly on a kink a gradient says little. A value shows that the planes are right.
-                value = yield from self._margin(target * min(1, FARTHEST / (norm(target) or 1)))
+                value = yield from self.at(target * min(1, FARTHEST / (norm(target) or 1)))
                 miss = value - min(plane.at(target) for plane in self._held)
                 if abs(miss) < self.tolerance * here.slope and norm(target) < FARTHEST:
                     best = replace(here, point=target, value=value, converged=True)
@@ -145,12 +144,9 @@ class Climb:
 
     def _retreat(self, safe: Array) -> Task[Array]:
         """Return a safe point close to where the way from the tail to ``safe`` leaves it."""
-        inside = self._failing
-        while inside is not None and norm(inside - safe) > 0.25:
-            middle = (inside + safe) / 2
-            value = yield from self._margin(middle)
-            self._note(middle, value)
-            inside, safe = (middle, safe) if value > self.level else (inside, middle)
+        assert self._failing is not None
+        inside, safe = yield from self.bisect(self._failing, safe, 0.25)
+        self._note(inside, np.inf)
         return safe
 
     def _note(self, point: Array, value: float) -> None:
@@ -173,60 +169,12 @@ class Climb:
             return (yield from self.crossing(self._failing))
         return best
 
-    def crossing(self, failing: Array) -> Task[DesignPoint]:
-        """Find where the ray to a point of the tail enters the tail, from values alone."""
-        low, high, point = 0.0, 1.0, failing
-        depth = self.level - (yield from self._margin(0 * failing))
-        below, above = -depth, (yield from self._margin(failing)) - self.level
-        value = above
-        for turn in range(12 if depth > 0 else 0):
-            if (high - low) * norm(failing) < 0.05 or abs(value) * norm(point) < 0.02 * depth:
-                break
-            part = below / (below - above) if turn % 2 == 0 and np.isfinite(above) else 0.5
-            middle = low + (high - low) * float(np.clip(part, 0.1, 0.95))
-            point = middle * failing
-            value = (yield from self._margin(point)) - self.level
-            if value > 0:
-                high, above = middle, value
-            else:
-                low, below = middle, value
-        if abs(value) * norm(point) >= 0.02 * depth:
-            point, value = high * failing, above
-        flat = np.zeros(len(point))
-        index = float(norm(point))
-        return DesignPoint(point, value + self.level, flat, flat[None], self.cut_set, index, False)
-
-    def agrees(self, found: DesignPoint, way: Array) -> Task[bool]:
-        """Whether the values either side of a point bear out its gradient along ``way``.
-
-        A miss that does not grow with the step is a solver's noise, and no fault of the gradient.
-        """
-        noise = 0.0
-        for step in (STEP, NOISY_STEP):
-            claimed = step * (found.faces @ way)
-            slack = 0.02 * step * float(norm(found.faces, axis=1).max()) + 3 * noise
-            ahead = (yield from self._margin(found.point + step * way)) - found.value
-            if abs(ahead - claimed.min()) <= slack:
-                return True
-            behind = found.value - (yield from self._margin(found.point - step * way))
-            if not np.isfinite(ahead + behind):
-                return True  # Beside failed runs there is nothing to compare with.
-            low, high = sorted([ahead, behind])
-            if low - slack <= claimed.max() and claimed.min() <= high + slack:
-                return True
-            noise = max(abs(ahead - claimed.min()), abs(behind - claimed.max()))
-        return False
-
-    def _margin(self, point: Array) -> Task[float]:
-        values, _ = yield point + 0.0, ()  # Adding zero makes one origin of -0.0 and 0.0.
-        return float(self.goal.margins(values, self.cut_set).min())
-
     def _not_far_beyond(self, point: Array, seen: float | None = None) -> Task[Array]:
         """Come back from deep in the tail, where a steep margin makes steps short."""
-        depth = self.level - (yield from self._margin(0 * point))
+        depth = self.level - (yield from self.at(0 * point))
         if depth <= 0 or (seen is not None and seen - self.level < depth):
             return point
-        if (yield from self._margin(point)) - self.level < 0.2 * depth:
+        if (yield from self.at(point)) - self.level < 0.2 * depth:
             return point
         found = yield from self.crossing(point)
         return found.point
@@ -241,11 +189,13 @@ class Climb:
     def _gap(self, found: DesignPoint) -> float:
         return abs(found.value - self.level) / found.slope if found.slope else np.inf
 
-    def _merit(self, found: DesignPoint, bonus: float = 0.0) -> tuple[bool, float]:
-        """Smaller is better. ``bonus`` is in standard deviations."""
-        if self.radius is None:
-            return False, float(norm(found.point)) + 2 * self._gap(found) - 10 * bonus
-        return bool(norm(found.point) > self.radius + 0.1), -found.value - bonus * found.slope
+    def _merit(self, found: DesignPoint) -> tuple[int, float]:
+        """Smaller is better: first to be on the sphere or the limit state, then the best there."""
+        distance, gap = float(norm(found.point)), self._gap(found)
+        if self.radius is not None:
+            bonus = 0.1 * found.slope * found.converged
+            return int(distance > self.radius + 0.1), -found.value - bonus
+        return (2, gap) if gap > 0.3 else (int(not found.converged), distance + 2 * gap)
 
 
 def _is_kink(faces: Array) -> bool:

@@ -49,7 +49,7 @@ class DesignPoint:
         Where it is, the cut set's margin there, and the slope of that. On a kink the slope is the
         mix of the ``faces`` that points away from the origin. It is zero where there is none.
     faces : array of shape (k, dimension)
-        The slopes of the smooth pieces that meet at the point.
+        The slopes of the smooth pieces that meet at the point; with no slope, their normals.
     index : float
         The reliability index: the distance from the origin to the tangent plane of the tail's
         boundary, negative if the origin is in the tail.
@@ -83,5 +83,6 @@ class DesignPoint:
     def predict(self, points: Array) -> Array:
         """The margin at these points to first order: +inf or -inf either side of a step."""
         if not self.slope:
-            return np.where((points - self.point) @ self.direction > -0.1, np.inf, -np.inf)
+            faces = self.faces if self.faces.any() else self.direction[None]
+            return np.where(((points - self.point) @ faces.T > -0.3).all(axis=1), np.inf, -np.inf)
         return self.value + np.min(points @ self.faces.T - self.faces @ self.point, axis=1)

@@ -40,11 +40,13 @@ def highest(offsets: Array, slopes: Array, radius: float) -> tuple[Array, Array]
     if found is not None and np.linalg.norm(found[0]) <= radius * (1 + 1e-9):
         return found
     best = None
-    for _ in range(24 if high > low else 0):
+    for _ in range(50 if high > low else 0):
         level = (low + high) / 2
         found = nearest(offsets, slopes, level)
         if found is not None and np.linalg.norm(found[0]) <= radius:
             low, best = level, found
+            if np.linalg.norm(found[0]) > radius - 1e-4:
+                break
         else:
             high = level
     return best

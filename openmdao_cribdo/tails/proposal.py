@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import special
 
 from openmdao_cribdo._typing import Array
@@ -13,79 +15,91 @@ from openmdao_cribdo.uncertainty.designs import standard_normal
 # The original distribution bounds every likelihood ratio by 1 / DEFENSIVE_SHARE. A widened copy
 # of it keeps looking for failure regions that no centre has found.
 DEFENSIVE_SHARE, WIDE_SHARE = 0.1, 0.1
-_MOST_CENTRES = 8
+_NUMBERS_HELD = 2**21
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """Normals with these centres (k, d), standard deviations (k,) and probabilities (k,)."""
+    """Normals with these centres (k, d), standard deviations (k,) or (k, d), and shares (k,)."""
 
     centres: Array
     spreads: Array
     shares: Array
 
     @classmethod
+    def at(cls, centres: Array, weights: Array) -> Proposal:
+        """Unit normals at these centres, with shares in proportion to the weights."""
+        return cls(centres, np.ones(len(centres)), weights / (weights.sum() or 1))
+
+    @classmethod
     def around(cls, centres: Array, shares: Array, radius: float) -> Proposal:
-        """Unit normals at these centres, the defensive one, and one that reaches ``radius``."""
-        dimension = centres.shape[1]
-        all_shares = np.array([DEFENSIVE_SHARE, WIDE_SHARE])
-        if len(centres):
-            all_shares = np.append(all_shares, (1 - all_shares.sum()) * shares / shares.sum())
-        spreads = np.ones(len(all_shares))
-        spreads[1] = np.sqrt(1 + radius**2 / dimension)
-        return cls(
-            np.vstack([np.zeros((2, dimension)), centres]), spreads, all_shares / all_shares.sum()
+        """Unit normals at these centres, defended."""
+        return cls.at(centres, shares).defended(radius)
+
+    @classmethod
+    def mix(cls, weighted: Iterable[tuple[float, Proposal]]) -> Proposal:
+        """One mixture of several. Any that has no parts leaves its weight to the others."""
+        weights, mixtures = zip(*weighted, strict=True)
+        shares = np.concatenate([w * m.shares for w, m in zip(weights, mixtures, strict=True)])
+        centres = np.vstack([mixture.centres for mixture in mixtures])
+        spreads = np.vstack([mixture.deviations for mixture in mixtures])
+        return cls(centres, spreads, shares).only(shares > 0)
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    @property
+    def deviations(self) -> Array:
+        """The standard deviations, with the shape of the centres."""
+        spreads = self.spreads[:, None] if self.spreads.ndim == 1 else self.spreads
+        return np.broadcast_to(spreads, self.centres.shape)
+
+    def only(self, kept: Array) -> Proposal:
+        shares = self.shares[kept]
+        return Proposal(self.centres[kept], self.spreads[kept], shares / (shares.sum() or 1))
+
+    def defended(self, radius: float) -> Proposal:
+        """Add the original distribution, and a widened one that reaches ``radius``."""
+        dimension = self.centres.shape[1]
+        spreads = np.array([1, np.sqrt(1 + radius**2 / dimension)])
+        guards = Proposal(
+            np.zeros((2, dimension)), spreads, np.array([DEFENSIVE_SHARE, WIDE_SHARE])
         )
+        return Proposal.mix([(1, guards), (1 - DEFENSIVE_SHARE - WIDE_SHARE, self)])
 
     def draw(self, count: int, method: str, rng: np.random.Generator) -> Array:
         """Return points of shape (count, d). One more coordinate picks each point's normal."""
         normal = standard_normal(count, self.centres.shape[1] + 1, method, rng)
         which = np.searchsorted(np.cumsum(self.shares)[:-1], special.ndtr(normal[:, 0]))
-        return self.centres[which] + self.spreads[which, None] * normal[:, 1:]
+        points = normal[:, 1:]
+        if method == "sobol":
+            # The first coordinate is the most even, so a reflection turns it toward each centre.
+            mirrors = self.centres / np.maximum(norm(self.centres, axis=1, keepdims=True), 1e-300)
+            mirrors[:, 0] += np.where(mirrors[:, 0] < 0, -1, 1)
+            mirrors = (mirrors / norm(mirrors, axis=1, keepdims=True))[which]
+            points = points - 2 * np.einsum("ij,ij->i", points, mirrors)[:, None] * mirrors
+        return self.centres[which] + self.deviations[which] * points
+
+    def log_terms(self, points: Array) -> Array:
+        """The logarithm of each part's term in the density over the standard normal's: (n, k)."""
+        precisions = self.deviations**-2.0
+        constant = np.sum(np.log(precisions) - precisions * self.centres**2, axis=1) / 2
+        linear = points @ (precisions * self.centres).T
+        return linear + points**2 @ (1 - precisions).T / 2 + constant + np.log(self.shares)
 
     def log_density(self, points: Array) -> Array:
         """The logarithm of the density over that of the standard normal."""
-        squares = np.einsum("ij,ij->i", points, points)[:, None]
-        distances = squares - 2 * points @ self.centres.T + np.sum(self.centres**2, axis=1)
-        terms = (squares - distances / self.spreads**2) / 2 - points.shape[1] * np.log(self.spreads)
-        return special.logsumexp(terms + np.log(self.shares), axis=1)
+        if not len(self) or not len(points):
+            return np.full(len(points), -np.inf)
+        size = max(_NUMBERS_HELD // max(self.centres.shape), 1)
+        chunks = (points[first : first + size] for first in range(0, len(points), size))
+        return np.concatenate([log_sum(self.log_terms(chunk)) for chunk in chunks])
 
     def likelihood_ratios(self, points: Array) -> Array:
         return np.exp(-self.log_density(points))
 
 
-def fit_centres(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Fit unit normals to weighted points by cross-entropy, and return centres and shares.
-
-    Centres are added one at a time, at the point that is explained worst, for as long as the
-    Bayesian information criterion improves. Separate failure regions so get a centre each.
-    """
-    weights = weights / weights.sum()
-    size = 1 / (weights @ weights)
-    penalty = (points.shape[1] + 1) * np.log(max(size, 2)) / (2 * size)
-    best = _expectation_maximization(points, weights, (weights @ points)[None])
-    while len(best[0]) < _MOST_CENTRES:
-        surprise = weights * (best[2].max() - best[2]) ** 2
-        trial = _expectation_maximization(
-            points, weights, np.vstack([best[0], points[surprise.argmax()]])
-        )
-        if weights @ (trial[2] - best[2]) <= penalty:
-            break
-        best = trial
-    kept = best[1] > 1e-9
-    return best[0][kept], best[1][kept]
-
-
-def _expectation_maximization(
-    points: Array, weights: Array, centres: Array
-) -> tuple[Array, Array, Array]:
-    """Return centres, shares and each point's log-likelihood."""
-    shares = np.full(len(centres), 1 / len(centres))
-    squares = np.einsum("ij,ij->i", points, points)[:, None]
-    for _ in range(25):
-        terms = points @ centres.T - (squares + np.sum(centres**2, axis=1)) / 2 + np.log(shares)
-        likelihood = np.logaddexp.reduce(terms, axis=1)
-        owned = weights[:, None] * np.exp(terms - likelihood[:, None])
-        shares = owned.sum(axis=0) + 1e-300
-        centres = owned.T @ points / shares[:, None]
-    return centres, shares, likelihood
+def log_sum(terms: Array) -> Array:
+    """log(sum(exp(terms))) along each row of finite terms; several times as fast as SciPy's."""
+    largest = terms.max(axis=1)
+    return largest + np.log(np.exp(terms - largest[:, None]).sum(axis=1))

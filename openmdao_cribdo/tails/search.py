@@ -8,23 +8,20 @@ higher than the points found can explain starts another climb.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.tails import probes
-from openmdao_cribdo.tails.climb import FARTHEST, SAME, Climb
+from openmdao_cribdo.tails.climb import FARTHEST, Climb
 from openmdao_cribdo.tails.function import NormalFunction
-from openmdao_cribdo.tails.goal import CutSet, DesignPoint, Goal
-from openmdao_cribdo.tails.runs import Runs
+from openmdao_cribdo.tails.goal import DesignPoint, Goal
+from openmdao_cribdo.tails.regions import BEYOND, Lead, Regions
+from openmdao_cribdo.tails.runs import Runs, Task
 
-# Probes go this far beyond the nearest point. A plane there has a thousandth of its probability at
-# the very most, and a millionth at an index of 4.
-BEYOND = 2.5
-_MOST_HINTS = 256
+_MOST_HINTS, _MOST_KEPT, _MOST_TURNS = 256, 1024, 4
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,7 @@ class Effort:
     explores : whether to probe the extremes and mirrors, and check the gradients against values
     scattered : the number of probes in random directions
     patience : the number of climbs from each kind of probe that may find nothing new
-    gradients : about the most to take after the first climbs; then failing probes serve as they are
+    gradients : about the most to take for each kind of probe; values alone then have to serve
     """
 
     tolerance: float
@@ -49,7 +46,7 @@ class Effort:
 
 LOCAL = Effort(0.1, explores=False, scattered=0, patience=0, gradients=0)
 FRUGAL = Effort(0.1, explores=True, scattered=8, patience=1, gradients=60)
-THOROUGH = Effort(0.01, explores=True, scattered=400, patience=4, gradients=1000)
+THOROUGH = Effort(0.01, explores=True, scattered=400, patience=4, gradients=300)
 
 
 def find_points(
@@ -69,13 +66,6 @@ def find_points(
     return search.points
 
 
-class _Start(NamedTuple):
-    goal: int
-    cut_set: CutSet
-    point: Array
-    value: float = np.nan
-
-
 class Search:
     """The search at one design. `follow` takes up what later samples show."""
 
@@ -87,50 +77,51 @@ class Search:
         effort: Effort = THOROUGH,
     ) -> None:
         self.runs, self.goals, self.effort = Runs(function), goals, effort
-        self.points: list[list[DesignPoint]] = [[] for _ in goals]
-        self.levels = [0.0 if goal.radius is None else -np.inf for goal in goals]
+        self.regions = [Regions(goal) for goal in goals]
+        self.is_crowded = False  # Whether random directions have led to several regions.
+        # The probes that were in a tail, and the values there.
+        self.probed = np.empty((0, function.dimension)), np.empty((0, function.size))
         self._rng, self._origin = rng, np.zeros(function.dimension)
-        self._last_run = np.inf
+        self._last_run, self._reach = np.inf, 0.0
+
+    @property
+    def points(self) -> list[list[DesignPoint]]:
+        return [regions.points for regions in self.regions]
+
+    @cached_property
+    def _at_origin(self) -> Array:
+        return self.runs.at([self._origin])[0]
 
     def run(self, known: Sequence[Sequence[DesignPoint]] | None = None) -> None:
         first, others = [], []
-        for i, goal in enumerate(self.goals):
-            for cut_set in goal.cut_sets:
-                old = [p.point for p in (known[i] if known else ()) if p.cut_set == cut_set]
-                first.append(_Start(i, cut_set, old[0] if old else self._origin))
-                others += [_Start(i, cut_set, point) for point in old[1:]]
+        for i, regions in enumerate(self.regions):
+            for cut_set in regions.goal.cut_sets:
+                old = [p for p in (known[i] if known else ()) if p.cut_set == cut_set]
+                first.append(Lead(regions, cut_set, old[0].point if old else self._origin))
+                others += [Lead(regions, cut_set, p.point) for p in old[1:] if p.slope]
         self._climb(first, on_sphere=True)
+        self._allow(self.effort.gradients if self.effort.explores else np.inf)
         self._climb(others)
         if not self.effort.explores:
             return
-        self.allow(self.effort.gradients)
-        dimension, reaches = len(self._origin), self._reaches()
-        for reach in reaches:
-            self._probe(probes.extremes(self.runs.function, reach, self.runs.batch))
-        for reach in reaches:
-            self._probe([probes.scattered(dimension, self.effort.scattered, reach, self._rng)])
-        ways = [p.direction for i, found in enumerate(self.points) for p in self._near(i, found)]
-        if ways and dimension > 1:
-            self._probe([-reaches[-1] * np.array(ways)])
+        for reach in self._reaches():
+            self._probe_at(reach)
+        ways = [p.direction for regions in self.regions for p in regions.within(BEYOND)]
+        if ways and len(self._origin) > 1:
+            self._probe([-self._reach * np.array(ways)], self.effort.gradients // 2)
 
-    def allow(self, gradients: int) -> None:
-        """Let climbs take about this many more gradients, or a tenth as many by differences."""
-        allowed = gradients if self.runs.has_gradients else max(gradients // 10, 12)
-        self._last_run = self.runs.count + allowed * self.runs.gradient_cost
+    def reach(self, index: float) -> None:
+        """Probe farther out if a tail has proved to be as rare as a plane at this distance."""
+        if self.effort.explores and min(index + BEYOND, FARTHEST - 1) > self._reach + 1.2:
+            self._probe_at(min(index + BEYOND, FARTHEST - 1))
 
     def follow(self, points: Array, values: Array) -> None:
         """Climb from those of these runs that the points found do not explain."""
-        self._pursue(self._ranked(self._starts(points, values)))
-
-    def _near(self, goal: int, points: list[DesignPoint]) -> list[DesignPoint]:
-        return [p for p in points if p.index < min(self._nearest(goal) + BEYOND, FARTHEST)]
-
-    def _nearest(self, goal: int) -> float:
-        return self.goals[goal].radius or min((p.index for p in self.points[goal]), default=np.inf)
+        self._pursue(self._leads(points, values), self.effort.gradients // 5)
 
     def _reaches(self) -> list[float]:
         """Return how far to probe. Goals at similar depths share their probes."""
-        nearest = np.array([self._nearest(i) for i in range(len(self.goals))])
+        nearest = np.array([regions.nearest for regions in self.regions])
         # Where the origin fails, the distance says nothing of how rare failure is.
         wanted = np.minimum(np.where(nearest < 0, 3.0, nearest) + BEYOND, FARTHEST - 1)
         reaches: list[float] = []
@@ -139,154 +130,125 @@ class Search:
                 reaches.insert(0, float(reach))
         return reaches
 
-    def _probe(self, batches: Iterable[Array]) -> None:
-        leads: list[tuple[_Start, bool]] = []
+    def _probe_at(self, reach: float) -> None:
+        effort, self._reach = self.effort, max(self._reach, reach)
+        self._probe(probes.extremes(self.runs.function, reach, self.runs.batch), effort.gradients)
+        for turn in range(_MOST_TURNS):
+            before = [len(regions.within(0.7)) for regions in self.regions]
+            points = probes.scattered(len(self._origin), effort.scattered, reach, self._rng)
+            self._probe([points], effort.gradients // (2 + 2 * turn))
+            pairs = zip(self.regions, before, strict=True)
+            new = max((len(r.within(0.7)) - old for r, old in pairs if not r.is_ring), default=0)
+            # Where chance has just found several regions, it has probably missed some.
+            if new < (1 if turn else 3):
+                break
+            self.is_crowded = True
+
+    def _probe(self, batches: Iterable[Array], gradients: int) -> None:
+        leads: list[Lead] = []
         for points in batches:
-            new = self._starts(points, self.runs.values(points))
-            leads = self._ranked([start for start, _ in leads] + new)
-            leads = [(s._replace(point=s.point.copy()), fails) for s, fails in leads]
-        self._pursue(leads)
+            leads = _ranked(leads + self._leads(points, self.runs.values(points)))
+            leads = [lead._replace(point=lead.point.copy()) for lead in leads]  # Frees the batch.
+        self._pursue(leads, gradients)
 
-    def _starts(self, points: Array, values: Array) -> list[_Start]:
-        """Return a start for each run, in the cut set that it has moved furthest toward failure."""
-        starts = []
-        for i, goal in enumerate(self.goals):
-            margins = goal.by_cut_set(values)
-            middle = goal.by_cut_set(self.runs.at([self._origin])[0])
-            with np.errstate(all="ignore"):
-                rise = (margins - middle) / np.abs(self.levels[i] - middle)
-            which = np.where(np.isnan(rise), -np.inf, rise).argmax(axis=1)
-            which = np.where(margins.max(axis=1) > self.levels[i], margins.argmax(axis=1), which)
-            for point, row, c in zip(points, margins, which, strict=True):
-                if row[c] > middle[c]:
-                    starts.append(_Start(i, goal.cut_sets[c], point, row[c]))
-        return starts
+    def _leads(self, points: Array, values: Array) -> list[Lead]:
+        kept = np.any([r.goal.margin(values) > r.level for r in self.regions], axis=0)
+        self.probed = (
+            np.vstack([self.probed[0], points[kept]])[-_MOST_KEPT:],
+            np.vstack([self.probed[1], values[kept]])[-_MOST_KEPT:],
+        )
+        return _ranked([s for r in self.regions for s in r.leads(points, values, self._at_origin)])
 
-    def _ranked(self, starts: list[_Start]) -> list[tuple[_Start, bool]]:
-        """Return the starts that are unexplained, best first, and whether each is a new failure."""
-        groups: dict[tuple[int, CutSet], list[_Start]] = {}
-        for start in starts:
-            groups.setdefault((start.goal, start.cut_set), []).append(start)
-        failures, hints = [], []
-        for (i, cut_set), own in groups.items():
-            points, values = np.array([s.point for s in own]), np.array([s.value for s in own])
-            middle = self.goals[i].margins(self.runs.at([self._origin])[0], cut_set).min()
-            level = max(self.levels[i], middle) if self.goals[i].radius else self.levels[i]
-            if middle > level:
-                continue
-            expected, is_inside = np.full(len(own), middle), np.zeros(len(own), dtype=bool)
-            for found in self.points[i]:
-                if found.cut_set == cut_set or not np.isfinite(found.value):
-                    guess = found.predict(points)
-                    expected = np.maximum(expected, guess)
-                    is_inside |= guess > level - 0.5 * found.slope
-            with np.errstate(all="ignore"):
-                surprise = (values - expected) / (level - middle)
-            for start, inside, more in zip(own, is_inside, surprise, strict=True):
-                if start.value > level and not inside:
-                    failures.append((float(norm(start.point)), -more, start))
-                elif more > 0.2 and np.isfinite(start.value):
-                    hints.append((-more, start))
-        failures.sort(key=lambda row: (round(row[0], 6), row[1]))
-        hints.sort(key=lambda row: row[0])
-        return [(row[2], True) for row in failures] + [(s, False) for _, s in hints[:_MOST_HINTS]]
+    def _unexplained(self, leads: list[Lead]) -> list[Lead]:
+        own: dict[Regions, list[Lead]] = {}
+        for lead in leads:
+            own.setdefault(lead.regions, []).append(lead)
+        left = [r.unexplained(some, self._at_origin) for r, some in own.items() if not r.is_ring]
+        return _ranked([lead for some in left for lead in some])
 
-    def _pursue(self, leads: list[tuple[_Start, bool]]) -> None:
+    def _allow(self, gradients: float) -> None:
+        """Let climbs take about this many more gradients, or a fifth as many by differences."""
+        allowed = gradients if self.runs.has_gradients else max(gradients / 5, 12)
+        self._last_run = self.runs.count + allowed * self.runs.gradient_cost
+
+    def _pursue(self, leads: list[Lead], gradients: int) -> None:
         """Climb from the leads in waves, which grow for as long as they find new regions."""
+        self._allow(gradients)
         patience, size = self.effort.patience, min(self.effort.patience, 2)
         while leads and patience > 0 and self.runs.count < self._last_run:
-            wave: list[_Start] = []
-            rest: list[_Start] = []
-            for start, _ in leads:
-                is_taken = len(wave) < size and not any(_alike(start, other) for other in wave)
-                (wave if is_taken else rest).append(start)
+            wave, rest = _wave(leads, size)
             fruitless = len(wave) - self._climb(wave)
             patience -= min(fruitless, 2) if fruitless == len(wave) else 0
             affordable = (self._last_run - self.runs.count) // (3 * self.runs.gradient_cost)
             size = int(np.clip(size if fruitless else 2 * size, 1, max(affordable, 1)))
-            leads = self._ranked(rest)
-        # A failure within reach is never passed over: the point where its ray enters stands in.
-        left = [s for s, fails in leads if fails and norm(s.point) < FARTHEST]
-        left = left[: max(2 * len(self._origin), 4 * self.effort.patience)]
-        found = self.runs.together([self._way(s).crossing(s.point) for s in left])
-        for start, point in zip(left, found, strict=True):
-            seen = [p for p in self.points[start.goal] if p.cut_set == start.cut_set]
-            is_near = point.index < self._nearest(start.goal) + 1
-            if is_near and all(p.direction @ point.point < 0.7 * p.index for p in seen):
-                self._add(start.goal, point)
+            leads = self._unexplained(rest)
+        # A failure is never passed over: a point found from values alone stands in.
+        on_axis = [s for s in leads if s.fails and np.count_nonzero(s.point) == 1]
+        self._add_rough(on_axis, [self._way(s).crossing(s.point) for s in on_axis])
+        leads = [s for s in leads if s.fails and np.count_nonzero(s.point) > 1]
+        allowed = 10 * self.effort.patience
+        while leads and allowed > 0:
+            wave, rest = _wave(leads, min(2 * self.effort.patience, allowed))
+            is_fruitful = self._add_rough(wave, [self._way(s).pruned(s.point) for s in wave])
+            allowed = allowed - len(wave) if is_fruitful else 0
+            leads = [lead for lead in self._unexplained(rest) if lead.fails]
 
-    def _way(self, start: _Start, on_sphere: bool = False) -> Climb:
-        goal, level = self.goals[start.goal], self.levels[start.goal]
+    def _add_rough(self, leads: list[Lead], tasks: list[Task[DesignPoint]]) -> int:
+        found = zip(leads, self.runs.together(tasks), strict=True)
+        return sum(lead.regions.add_rough(point) for lead, point in found)
+
+    def _way(self, lead: Lead, on_sphere: bool = False) -> Climb:
+        goal, level = lead.regions.goal, lead.regions.level
         radius = goal.radius if on_sphere or level == -np.inf else None
         tolerance = self.effort.tolerance
-        return Climb(self.runs, goal, start.cut_set, tolerance, level, radius, self._last_run)
+        return Climb(self.runs, goal, lead.cut_set, tolerance, radius, self._last_run, level=level)
 
-    def _climb(self, starts: list[_Start], on_sphere: bool = False) -> int:
-        """Climb from these starts at once, and return how many new points that gave."""
-        ways = [self._way(start, on_sphere) for start in starts]
-        seen = [
-            [p for p in self.points[s.goal] if p.cut_set == s.cut_set and not on_sphere]
-            for s in starts
-        ]
-        tasks = [w.start(s.point, k) for w, s, k in zip(ways, starts, seen, strict=True)]
+    def _climb(self, leads: list[Lead], on_sphere: bool = False) -> int:
+        """Climb from these leads at once, and return how many new points that gave."""
+        ways, tasks = [self._way(lead, on_sphere) for lead in leads], []
+        for way, lead in zip(ways, leads, strict=True):
+            known = [p for p in lead.regions.points if p.cut_set == lead.cut_set and not on_sphere]
+            tasks.append(way.start(lead.point, known))
         found = self.runs.together(tasks)
-        if not self._gradients_hold(ways, found):
-            return self._climb(starts, on_sphere)
+        if not self._gradients_hold(ways):
+            self._allow(self.effort.gradients if self._last_run < np.inf else np.inf)
+            return self._climb(leads, on_sphere)
         count, nearer = 0, []
-        for start, way, point in zip(starts, ways, found, strict=True):
+        for lead, way, point in zip(leads, ways, found, strict=True):
             radius = way.goal.radius
             if point is None:
                 continue
             if radius and way.radius is None and point.slope and point.index < radius - 0.05:
-                nearer.append(start._replace(point=point.point * radius / (point.index or 1)))
+                nearer.append(lead._replace(point=point.point * radius / (point.index or 1)))
             if way.radius and np.isfinite(point.value):
-                self._raise_level(start.goal, point.value)
-            count += self._add(start.goal, point)
+                lead.regions.raise_level(point.value)
+            count += lead.regions.add(point)
         if nearer:
             self._climb(nearer, on_sphere=True)
         return count
 
-    def _gradients_hold(self, ways: list[Climb], found: list[DesignPoint | None]) -> bool:
-        """Check the function's gradients at new points, and do without them if any is wrong."""
+    def _gradients_hold(self, ways: list[Climb]) -> bool:
+        """Check the gradients where climbs ended, and do without them if any is wrong."""
         if not self.effort.explores or not self.runs.has_gradients:
             return True
-        sloped = [(w, p) for w, p in zip(ways, found, strict=True) if p is not None and p.slope]
-        size = len(self._origin)
-        checks = [w.agrees(p, self._rng.choice([-1, 1], size) * self._rng.uniform(0.5, 1.5, size))
-                  for w, p in sloped]  # fmt: skip
+        size, checks = len(self._origin), []
+        for way in ways:
+            along = self._rng.choice([-1, 1], size) * self._rng.uniform(0.5, 1.5, size)
+            if way.latest is not None and way.latest.slope:
+                checks.append(way.agrees(way.latest, along))
         self.runs.has_gradients = all(self.runs.together(checks))
         return self.runs.has_gradients
 
-    def _raise_level(self, goal: int, level: float) -> None:
-        if level > self.levels[goal]:
-            self.levels[goal] = level
-            self.points[goal] = [self._at_level(goal, p) for p in self.points[goal]]
 
-    def _at_level(self, goal: int, point: DesignPoint) -> DesignPoint:
-        radius, level = self.goals[goal].radius, self.levels[goal]
-        if radius is None or level == -np.inf:
-            return point
-        index = point.index_at(level)
-        is_lower = point.value < level and not point.converged
-        return replace(point, index=max(index, radius) if is_lower else index)
-
-    def _add(self, goal: int, point: DesignPoint) -> bool:
-        """Keep a point, unless a better one of its region is known. Return whether it is news."""
-        point = self._at_level(goal, point)
-        same, others = [point], list[DesignPoint]()
-        for other in self.points[goal]:
-            is_same = other.cut_set == point.cut_set or not np.isfinite(point.value)
-            apart = norm(other.point - point.point)
-            if self.goals[goal].radius and point.slope and other.slope:
-                apart = min(apart, norm(other.direction - point.direction) * norm(point.point))
-            (same if is_same and apart < SAME else others).append(other)
-        level = self.levels[goal]
-        best = min(same, key=lambda p: p.index - 0.1 * p.converged + 0.05 * (p.value < level))
-        self.points[goal] = sorted([*others, best], key=lambda p: p.index)
-        return len(same) == 1 and bool(self._near(goal, [point]))
+def _ranked(leads: list[Lead]) -> list[Lead]:
+    leads = sorted(leads, key=lambda lead: lead.rank)
+    return leads[: sum(lead.fails for lead in leads) + _MOST_HINTS]
 
 
-def _alike(one: _Start, other: _Start) -> bool:
-    """Whether two starts would probably lead to one point."""
-    is_close = one.point @ other.point > 0.7 * norm(one.point) * norm(other.point)
-    return one[:2] == other[:2] and bool(is_close)
+def _wave(leads: list[Lead], size: int) -> tuple[list[Lead], list[Lead]]:
+    """Return the first few leads that would probably end at different points, and the rest."""
+    wave, rest = list[Lead](), list[Lead]()
+    for lead in leads:
+        is_taken = len(wave) < size and not any(map(lead.is_like, wave))
+        (wave if is_taken else rest).append(lead)
+    return wave, rest
