@@ -45,4 +45,6 @@ def _fits(problem: RiskProblem, group: SamplingGroup, count: int, lasting: bool)
         "slack" in component.own_variables and group in component.link.sources
         for component in problem.components
     )
-    return group.has_room_for(count) and not (lasting or is_iterated or has_slack)
+    # OpenMDAO's passes over the rows left over would cost more than a vectorised model's runs.
+    is_cheap = group.sampled_model.is_vectorised
+    return group.has_room_for(count) and not (lasting or is_iterated or has_slack or is_cheap)

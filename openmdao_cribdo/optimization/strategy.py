@@ -36,7 +36,7 @@ class Task:
 
 
 class Strategy(ABC):
-    """How the driver sees the risks, and how its result is judged. `SolveAndJudgeLoop` does the rest."""
+    """How the driver sees the risks, and how its result is judged. The loop does the rest."""
 
     # Each look's part of the probability of error; they sum to one. The first look is at an optimum
     # that sits on its limit, so it mostly measures the margin needed.
