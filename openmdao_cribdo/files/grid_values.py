@@ -42,8 +42,7 @@ def to_table(grid: Grid, request: Request, points: cells.Points, labels: int = 0
             place = grid.place(int(negative.argmax()), positions[0])
             raise ValueError(f"{place}: the weight is negative. Give a weight of 0 or more.")
     table = request.table(columns, {n: v.unit for n, v in found.items() if v.unit is not None})
-    check_no_summary(grid, values)
-    return replace(table, notes=notes)
+    return replace(table, notes=notes + check_no_summary(grid, values))
 
 
 def _values(grid: Grid, position: int, name: str, request: Request, points: cells.Points) -> Array:

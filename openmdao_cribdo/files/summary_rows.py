@@ -22,8 +22,11 @@ _HINT = re.compile(
 )
 
 
-def check_no_summary(grid: Grid, values: dict[int, Array]) -> None:
-    """Refuse a summary row. ``values`` has the columns that were read, by position."""
+def check_no_summary(grid: Grid, values: dict[int, Array]) -> list[str]:
+    """Refuse a summary row. ``values`` has the columns that were read, by position.
+
+    A table of numbers alone may be a stored sample set, which must open. It gets a note.
+    """
     count, matrix = len(grid.rows), np.array(list(values.values()))
     complete = np.isfinite(matrix).all(axis=0)
     samples = np.compress(complete, matrix, axis=1)
@@ -47,6 +50,9 @@ def check_no_summary(grid: Grid, values: dict[int, Array]) -> None:
         for end in sorted({top, line}):
             above, limit = samples[:, : complete[:end].sum()], None if worded or odd else chance
             what = what or _statistic(matrix[:, line], above, steps, worded * rounding, limit)
+        if what and not grid.empty_rows and all(is_number(cells[at]) for cells in ends):
+            place = grid.place(line, min(values))
+            return [f"{place}: the row is the {what} of those above. Delete it if it is a summary."]
         if what or named is not None:
             why = f"the {what} of the rows above" if what else "labelled as one"
             raise ValueError(
@@ -54,6 +60,7 @@ def check_no_summary(grid: Grid, values: dict[int, Array]) -> None:
                 f"summary, for it is {why}. Delete it; if it is a sample, move it up or relabel it."
             )
         top = top if (worded or odd) and top > 1 else count
+    return []
 
 
 def _breaks_series(above: list[str], last: str, leading: bool) -> bool:

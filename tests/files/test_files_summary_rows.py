@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
 COUPONS = "coupon,load [kN]\nA,10.5\nB,11.5\nC,12.5\n"
@@ -53,8 +54,15 @@ def test_a_summary_is_known_by_its_value_in_any_language(statistic):
 
 @pytest.mark.parametrize("statistic", [sum, statistics.mean, statistics.stdev])
 def test_a_summary_needs_no_label(statistic):
-    with pytest.raises(ValueError, match=r"row 8, .*summary"):
+    with pytest.warns(RiskWarning, match=r"row 8, .*summary"):
         read("F\n" + "\n".join(map(str, [*LOADS, statistic(LOADS)])))
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
+def test_a_stored_set_opens_whole_whatever_its_last_row_is(name):
+    SampleSet({"F": [*LOADS, statistics.mean(LOADS)]}).write(name)
+    with pytest.warns(RiskWarning, match="the mean of those above"):
+        assert len(SampleSet.read(name)) == len(LOADS) + 1
 
 
 def test_a_mean_with_more_digits_than_the_samples():
