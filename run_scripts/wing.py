@@ -1,5 +1,7 @@
 """An OpenAeroStruct wing spar under uncertain loads: a bPoF limit beside a safety factor."""
 
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 import openmdao.api as om
@@ -19,10 +21,11 @@ LOADS = cr.Uncertainty(
 )
 
 
-def wing():
+def wing(thicknesses=3):
     """A tube spar. ``failure`` is positive where the stress is above yield."""
+    nodes = 13 if thicknesses <= 6 else 2 * thicknesses + 1
     mesh, _ = generate_mesh(
-        {"num_y": 13, "num_x": 2, "wing_type": "CRM", "symmetry": True, "num_twist_cp": 5}
+        {"num_y": nodes, "num_x": 2, "wing_type": "CRM", "symmetry": True, "num_twist_cp": 5}
     )
     surface = {
         "name": "wing",
@@ -31,7 +34,7 @@ def wing():
         "fem_model_type": "tube",
         "fem_origin": 0.35,
         "t_over_c_cp": np.array([0.15]),
-        "thickness_cp": np.full(3, 0.05),
+        "thickness_cp": np.full(thicknesses, 0.05),
         "E": 70e9,
         "G": 30e9,
         "yield": 400e6,
@@ -67,7 +70,7 @@ def wing():
 def sized(model, optimizer="SLSQP"):
     """Return the problem of the lightest spar, for a deterministic or a sampled model."""
     tolerance = 1e-3 if optimizer == "COBYLA" else 1e-6
-    driver = om.ScipyOptimizeDriver(optimizer=optimizer, tol=tolerance, disp=False)
+    driver = om.ScipyOptimizeDriver(optimizer=optimizer, tol=tolerance, maxiter=500, disp=False)
     prob = om.Problem(driver=driver, reports=False)
     prob.model.add_subsystem("mc", model, promotes=["*"])
     prob.model.add_design_var(
@@ -77,9 +80,9 @@ def sized(model, optimizer="SLSQP"):
     return prob
 
 
-def risk_based(count, target, optimizer="SLSQP", **options):
+def risk_based(count, target, optimizer="SLSQP", thicknesses=3, **options):
     mc = cr.SamplingGroup(
-        model=wing,
+        model=partial(wing, thicknesses),
         samples=LOADS.sample(count),
         inputs=["wing.thickness_cp"],
         nominal=["wing.structural_mass"],

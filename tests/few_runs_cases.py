@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import openmdao.api as om
 from problems import COLUMN
+from scipy import stats
 
 import openmdao_cribdo as cr
 
@@ -71,7 +72,7 @@ def counted_problem(
 ):
     """Return the problem, not yet set up, and the log of its true model."""
     log, samples = Counter(), uncertainty.sample(64)
-    inputs = {name: np.mean(samples[name], axis=0) for name in samples}
+    inputs = {name: np.mean(samples[name], axis=0) for name in samples if name != "x"}
 
     def model(function, own):
         return lambda: Counted(function, cost, start, inputs, own, gradients)
@@ -89,7 +90,9 @@ def counted_problem(
     prob.model.add_subsystem("mc", mc, promotes=["*"])
     prob.model.add_design_var("x", lower=np.array(bounds[0]), upper=np.array(bounds[1]))
     if objective:
-        prob.model.add_objective(objective, ref=cost(np.array(start)) if objective == "cost" else 1)
+        prob.model.add_objective(
+            objective, ref=float(cost(np.array(start))) if objective == "cost" else 1
+        )
     return prob, log
 
 
@@ -146,3 +149,13 @@ def three_bars(risk, **options):
         lambda x: BAR_WEIGHTS @ x,
         **options,
     )
+
+
+def bars_pof(areas, cut_sets):
+    """Exact for cut sets with no bar in common: given the load, the bars are independent."""
+    load, strength = np.log1p(0.15**2), np.log1p(0.1**2)
+    z = np.linspace(-8, 10, 721)
+    logs = np.log(BAR_LOADS / areas)[:, None] + np.sqrt(load) * z + (strength - load) / 2
+    fails = stats.norm.cdf(logs / np.sqrt(strength))
+    stands = np.prod([1 - fails[cut].prod(axis=0) for cut in cut_sets], axis=0)
+    return np.trapezoid((1 - stands) * stats.norm.pdf(z), z)

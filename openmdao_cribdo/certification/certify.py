@@ -16,7 +16,7 @@ from openmdao_cribdo.certification.fresh import FreshExaminer
 from openmdao_cribdo.certification.look import look
 from openmdao_cribdo.certification.optimality import with_optimality
 from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.surrogate import SurrogateExaminer
+from openmdao_cribdo.certification.surrogate.examiner import SurrogateExaminer
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.errors import check_count, check_probability

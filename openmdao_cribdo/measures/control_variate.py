@@ -2,8 +2,8 @@
 
     E[f(g)] = E[f(h)] + E[f(g) - f(h)]
 
-The first term is summed over a large cloud. The second is estimated from true runs at points picked
-from the cloud at random, so the total is unbiased however wrong h is. Its terms are mostly zero:
+The first term is summed over many samples. The second is estimated from true runs at a few of
+them, picked at random, so the total is unbiased however wrong h is. Its terms are mostly zero:
 the positive and the negative ones are each bounded like a weighted count, by the gamma interval of
 Fay and Feuer (Statistics in Medicine 16, 1997), and the distances to those bounds are added in
 quadrature (Zou and Donner, Statistics in Medicine 27, 2008).
@@ -24,7 +24,7 @@ from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.intervals import Interval
-from openmdao_cribdo.measures.predicted import Predicted, terms
+from openmdao_cribdo.measures.predicted_tail import PredictedTail, terms
 
 # An error is nearby if the true value is in a tail this many times as likely as the one judged.
 _NEARBY = 30
@@ -32,14 +32,14 @@ _NEARBY = 30
 _OUTLIER = 7.5
 
 
-class Corrected:
-    """A predicted tail, corrected by the ``true`` values at the ``picked`` points of its cloud.
+class CorrectedTail:
+    """A predicted tail, corrected by the ``true`` values at the ``picked`` samples.
 
     The picks are independent, and point j is expected to be picked ``visits[j]`` times.
     A failed run is +inf.
     """
 
-    def __init__(self, predicted: Predicted, visits: Array, picked: Array, true: Array) -> None:
+    def __init__(self, predicted: PredictedTail, visits: Array, picked: Array, true: Array) -> None:
         self.predicted, self.true = predicted, true
         self.guess = predicted.values[picked]
         self.mass = predicted.mass[picked] / visits[picked]
@@ -69,9 +69,9 @@ class Corrected:
             largest = max(unseen, seen.max(), (sign * effects).max(initial=0.0))
             reaches.append(reach(seen.sum(), seen @ seen, largest, error))
         (less_up, more_up), (less_down, more_down) = reaches
-        cloud = special.ndtri(error) * self.predicted.noise(level, order)
-        lower = estimate - float(np.linalg.norm([less_up, more_down, cloud]))
-        above = float(np.linalg.norm([more_up, less_down, cloud]))
+        summed = special.ndtri(error) * self.predicted.noise(level, order)
+        lower = estimate - float(np.linalg.norm([less_up, more_down, summed]))
+        above = float(np.linalg.norm([more_up, less_down, summed]))
         return Interval(max(estimate, 0.0), max(lower, 0.0), max(estimate, 0.0) + above)
 
     def interval(self, measure: str, argument: float, error: float) -> Interval:

@@ -27,7 +27,7 @@ from openmdao_cribdo.optimization.looks import SolveAndJudgeLoop
 from openmdao_cribdo.optimization.plain import PlainSampling
 from openmdao_cribdo.optimization.screening import Screening
 from openmdao_cribdo.optimization.strategy import Strategy, Task
-from openmdao_cribdo.optimization.surrogate import Surrogate
+from openmdao_cribdo.optimization.surrogate.strategy import Surrogate
 
 
 def optimize(
@@ -77,7 +77,7 @@ def optimize(
     with held_back() as thin_tails:
         prob.final_setup()
     problem = RiskProblem(prob)
-    _check_driver(problem)
+    _check_driver(problem, surrogate)
     _record_risks(problem)
     budget = Budget(problem, most)
     task = Task(
@@ -133,7 +133,7 @@ def _finished(task: Task, certificate: Certificate) -> Certificate:
     return certificate
 
 
-def _check_driver(problem: RiskProblem) -> None:
+def _check_driver(problem: RiskProblem, surrogate: bool) -> None:
     driver = problem.prob.driver
     if not driver.supports["optimization"]:
         raise ValueError(
@@ -145,7 +145,8 @@ def _check_driver(problem: RiskProblem) -> None:
         if risk.limited.any():
             side = "upper" if risk.constraints and risk.high.min() < math.inf else risk.risk.tail
             check_honours_limit(risk.component.msginfo, name, side, len(risk.low))
-        if driver.supports["gradients"] and isinstance(risk.component, RiskComp):
+        # With a surrogate the driver sees no count of samples.
+        if driver.supports["gradients"] and isinstance(risk.component, RiskComp) and not surrogate:
             risk.component.check_gradient_driver()
 
 

@@ -21,6 +21,7 @@ from openmdao_cribdo.sampling.interface import Interface
 from openmdao_cribdo.sampling.job import Job, Result, value_key
 from openmdao_cribdo.sampling.model_spec import ModelSpec, Shape, remove_folders
 from openmdao_cribdo.sampling.roles import VariableRoles
+from openmdao_cribdo.sampling.run_memory import RunMemory
 from openmdao_cribdo.sampling.runner import Runner
 from openmdao_cribdo.sampling.sizing import Unsized, sized_interface, with_shapes
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
@@ -78,6 +79,7 @@ class Evaluator:
         # Set by certification: told of runs before they are made, and may refuse them.
         self.before_runs: Callable[[int], None] | None = None
         self.is_paused = False
+        self.memory: RunMemory | None = None
         self.limited: list[str] = []  # The outputs whose risks have limits.
         self.unsized = Unsized()
         self.coarse: Evaluator | None = None
@@ -210,8 +212,10 @@ class Evaluator:
         job = self._job(design, columns, outputs)
         job = replace(job, wrt=wrt, keep_going=keep_going, by_samples=by_samples)
         job = job if rows is None else job.part(rows)
-        result = self._run(job, nominal)
-        self.linearizations += len(job) if wrt else 0
+        if self.memory is None or nominal:
+            result = self._run(job, nominal)
+        else:
+            result = self.memory.run(job, self.discrete_key, self._run)
         if result.failures and not keep_going:
             first = min(result.failures)
             which = None if nominal else first if rows is None else int(rows[first])
@@ -230,6 +234,7 @@ class Evaluator:
         dispatcher = self._dispatcher
         result = self.runner.run(job) if dispatcher is None else dispatcher.run(job, nominal)
         self.runs += result.runs + result.shared_runs - len(job)
+        self.linearizations += len(job) if job.wrt else 0
         return result
 
     def _error(self, sample: int | None, job: Job, reason: str) -> om.AnalysisError:

@@ -14,6 +14,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.sampling.cautions import Caution
 from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.interface import Variable
+from openmdao_cribdo.sampling.run_memory import RunMemory
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
 
@@ -146,6 +147,15 @@ class SampledModel:
             yield
         finally:
             self.evaluator.is_paused = before
+
+    @contextmanager
+    def remembering(self) -> Iterator[None]:
+        """Within the block, make no run again that has lately been made at the same design."""
+        before, self.evaluator.memory = self.evaluator.memory, RunMemory()
+        try:
+            yield
+        finally:
+            self.evaluator.memory = before
 
     @contextmanager
     def guarded(self, check: Callable[[int], None]) -> Iterator[None]:

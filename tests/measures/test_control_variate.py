@@ -5,9 +5,9 @@ import pytest
 from oracles import closed_forms
 from scipy import stats
 
-from openmdao_cribdo.measures.control_variate import Corrected
-from openmdao_cribdo.measures.outlook import Outlook
-from openmdao_cribdo.measures.predicted import Predicted
+from openmdao_cribdo.measures.control_variate import CorrectedTail
+from openmdao_cribdo.measures.margin_forecast import MarginForecast
+from openmdao_cribdo.measures.predicted_tail import PredictedTail
 
 P = 1e-4
 QUANTILE, SUPERQUANTILE = closed_forms("normal", P)
@@ -31,14 +31,14 @@ def predicted_tail(name, rng, count=2**13):
     u = rng.standard_normal((count, 2))
     u[:, 0] = QUANTILE + 1.3 * u[:, 0]
     mass = stats.norm.pdf(u[:, 0]) / stats.norm.pdf(u[:, 0], QUANTILE, 1.3) / count
-    return u[:, 0], Predicted(PREDICTORS[name](u), mass, P)
+    return u[:, 0], PredictedTail(PREDICTORS[name](u), mass, P)
 
 
 def looked_at(name, rng, count=120):
     true, predicted = predicted_tail(name, rng)
     chances = predicted.chances(0.0)  # The look does not know how wrong the predictor is.
     picked = rng.choice(len(true), count, p=chances)
-    return Corrected(predicted, count * chances, picked, true[picked])
+    return CorrectedTail(predicted, count * chances, picked, true[picked])
 
 
 @pytest.mark.parametrize("name", PREDICTORS)
@@ -64,9 +64,9 @@ def test_every_measure_is_corrected(measure):
 
 def test_no_disagreement_gives_the_rule_of_three():
     values = np.linspace(0, 1, 10**6)
-    predicted = Predicted(values, np.full(len(values), 1e-6), 0.1)
+    predicted = PredictedTail(values, np.full(len(values), 1e-6), 0.1)
     picked = np.arange(0, len(values), 10**4)
-    corrected = Corrected(predicted, np.full(len(values), 1e-4), picked, values[picked])
+    corrected = CorrectedTail(predicted, np.full(len(values), 1e-4), picked, values[picked])
     estimate, _, upper = corrected.pof(0.9, 0.05)
     assert upper - estimate == pytest.approx(1 - 0.05 ** (1 / 100), rel=0.02)
 
@@ -96,12 +96,12 @@ def test_a_failed_run_is_a_failure():
 def test_the_foreseen_margin_is_enough_and_not_much_more(order):
     rng, reached = np.random.default_rng(4), []
     true, predicted = predicted_tail("noisy", rng, 2**15)
-    outlook = Outlook(predicted, (true - predicted.values)[:200], order)
-    count = outlook.economical_count(0.05, 1.65)
+    forecast = MarginForecast(predicted, (true - predicted.values)[:200], order)
+    count = forecast.economical_count(0.05, 1.65)
     for _ in range(30):
-        picked = rng.choice(len(true), count, p=outlook.chances)
-        look = Corrected(predicted, count * outlook.chances, picked, true[picked])
+        picked = rng.choice(len(true), count, p=forecast.chances)
+        look = CorrectedTail(predicted, count * forecast.chances, picked, true[picked])
         found = look.interval("superquantile" if order else "quantile", P, 0.05)
         reached.append(found.upper - (SUPERQUANTILE if order else QUANTILE))
-    margin = outlook.margin(count, 0.05, 1.65)
+    margin = forecast.margin(count, 0.05, 1.65)
     assert np.quantile(reached, 0.8) < margin < 4 * np.median(reached)

@@ -8,15 +8,15 @@ import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.tails.function import NormalFunction
+from openmdao_cribdo.tails.surrogate.anchor_points import AnchorPoints
 from openmdao_cribdo.tails.surrogate.correction import MOST_KRIGED_INPUTS
 from openmdao_cribdo.tails.surrogate.prediction import GOOD, Prediction
-from openmdao_cribdo.tails.surrogate.survey import Survey
 
 _FIRST, _MOST_STAGES = 16, 4
 
 
 def pilot(
-    survey: Survey,
+    anchors: AnchorPoints,
     prediction: Prediction,
     function: NormalFunction,
     rng: np.random.Generator,
@@ -33,18 +33,18 @@ def pilot(
     spreads = np.full(len(counts), np.inf)
     for _ in range(_MOST_STAGES):
         total = prediction.visits(counts).sum()
-        scale = min(1.0, (allowed - len(points)) / max(total, 1))
-        if scale * total < _FIRST / 2:
+        scale = min(1.0, (max(allowed, _FIRST / 2) - len(points)) / max(total, 1))
+        if round(scale * total) < _FIRST / 2:
             break
         picked, visits = prediction.pick([scale * count for count in counts], rng)
-        points = np.vstack([points, prediction.cloud.points[picked]])
-        values = np.vstack([values, function.values(prediction.cloud.points[picked])])
-        if follow_up(survey, prediction, function, picked, visits, values[-len(picked) :]):
-            prediction = Prediction(survey.predictors(function, True), rng, prediction.coarse)
+        points = np.vstack([points, prediction.samples.points[picked]])
+        values = np.vstack([values, function.values(prediction.samples.points[picked])])
+        if follow_up(anchors, prediction, function, picked, visits, values[-len(picked) :]):
+            prediction = Prediction(anchors.predictors(function, True), rng, prediction.coarse)
             spreads[:] = np.inf
         prediction.learn(points, values)
-        for index, outlook in enumerate(prediction.outlooks):
-            spread = 0.0 if outlook is None else outlook.spread
+        for index, forecast in enumerate(prediction.forecasts):
+            spread = 0.0 if forecast is None else forecast.spread
             enough = np.fmax(GOOD * prediction.predicted[index].fold, slacks[index] / 10)
             # Kriging can only begin at the second stage, so that one need not have been earned.
             can_learn = function.dimension <= MOST_KRIGED_INPUTS and spread < 0.7 * spreads[index]
@@ -54,18 +54,18 @@ def pilot(
 
 
 def follow_up(
-    survey: Survey,
+    anchors: AnchorPoints,
     prediction: Prediction,
     function: NormalFunction,
     picked: Array,
     visits: Array,
     values: Array,
 ) -> list[int]:
-    """Have the survey pursue each tail's worst surprise. Return the tails that had one."""
+    """Pursue each tail's worst surprise. Return the tails that had one."""
     surprised = []
-    for index, outlook in enumerate(prediction.outlooks):
-        if outlook is not None:
+    for index, forecast in enumerate(prediction.forecasts):
+        if forecast is not None:
             for run in prediction.corrected(index, picked, visits, values).surprises()[:1]:
-                survey.pursue(function, index, prediction.cloud.points[picked[run]], values[run])
+                anchors.pursue(function, index, prediction.samples.points[picked[run]], values[run])
                 surprised.append(index)
     return surprised

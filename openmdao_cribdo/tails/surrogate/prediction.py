@@ -1,33 +1,35 @@
-"""The tails of one function, as predicted on one cloud, and the true runs that they share."""
+"""The tails of one function, predicted on one set of samples, and the true runs that they share."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import spatial, special
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.measures.control_variate import Corrected
-from openmdao_cribdo.measures.outlook import Outlook
-from openmdao_cribdo.measures.predicted import Predicted
+from openmdao_cribdo.measures.control_variate import CorrectedTail
+from openmdao_cribdo.measures.margin_forecast import MarginForecast
+from openmdao_cribdo.measures.predicted_tail import PredictedTail
 from openmdao_cribdo.tails.function import NormalFunction
-from openmdao_cribdo.tails.surrogate.cloud import cloud_for
 from openmdao_cribdo.tails.surrogate.correction import fit_correction
 from openmdao_cribdo.tails.surrogate.predictor import Predictor
+from openmdao_cribdo.tails.surrogate.predictor_samples import samples_for
+from openmdao_cribdo.tails.surrogate.quadratic import Quadratic
 
-_COARSE_CLOUD = 2**13
+_COARSE_SAMPLES = 2**13
 # Errors of the predictor, in changes of level that change the probability by a factor of e. Below
 # the first it is not worth improving. Above the second it is poor: it saves no runs.
 GOOD, POOR = 0.06, 1.2
-# A cloud whose own sum is this uncertain has missed the tail.
-_NOISIEST_CLOUD = 0.15
+# Samples whose own sum is this uncertain have missed the tail.
+_NOISIEST_SUM = 0.15
 
 
 class Prediction:
     """Predictors of a function's tails, corrected by what they `learn` from true runs.
 
-    ``coarse`` is a cheaper function with the same entries. It is run on the cloud only if it
-    explains what the predictors miss. A tail that is predicted to be flat has no outlook.
+    ``coarse`` is a cheaper function with the same entries. It is run on the samples only if it
+    explains what the predictors miss. A tail that is predicted to be flat has no forecast.
     """
 
     def __init__(
@@ -37,42 +39,45 @@ class Prediction:
         coarse: NormalFunction | None = None,
     ) -> None:
         self.coarse, self.uses_coarse = coarse, False
-        self.cloud = cloud_for(predictors, rng)
+        self.samples = samples_for(predictors, rng)
         self._corrections: list[Array | float] = [0.0] * len(predictors)
+        self._coarse_values: Array | None = None
         self._errors = [np.zeros(1)] * len(predictors)
         self.use(predictors)
 
     def use(self, predictors: Sequence[Predictor]) -> None:
         """Take the predictors of a design close by, and keep what was learnt."""
-        self.predictors, (points, _, remote) = list(predictors), self.cloud
-        self.predicted: list[Predicted] = []
-        self.outlooks: list[Outlook | None] = []
+        self.predictors, (points, _, remote) = list(predictors), self.samples
+        self.predicted: list[PredictedTail] = []
+        self.forecasts: list[MarginForecast | None] = []
         for each, added, errors in zip(predictors, self._corrections, self._errors, strict=True):
             values = each.combine(each.parts(points)) + added
-            predicted = Predicted(values, self.cloud.mass, each.aim.p, remote)
+            predicted = PredictedTail(values, self.samples.mass, each.definition.p, remote)
             has_tail = predicted.fold > 0 and predicted.mean_excess > 0
             self.predicted.append(predicted)
-            self.outlooks.append(Outlook(predicted, errors, each.aim.order) if has_tail else None)
+            self.forecasts.append(
+                MarginForecast(predicted, errors, each.definition.order) if has_tail else None
+            )
 
     def level(self, index: int) -> float:
         """Return a tail's quantile or superquantile, by its order, as it is expected to be."""
-        predicted, outlook = self.predicted[index], self.outlooks[index]
-        level = predicted.level + self.predictors[index].aim.order * predicted.mean_excess
-        return level + (outlook.bias if outlook else 0.0)
+        predicted, forecast = self.predicted[index], self.forecasts[index]
+        level = predicted.level + self.predictors[index].definition.order * predicted.mean_excess
+        return level + (forecast.bias if forecast else 0.0)
 
     def is_poor(self, index: int) -> bool:
         """Whether importance sampling would judge this tail better without the predictor."""
-        outlook = self.outlooks[index]
-        return outlook is None or (
-            outlook.spread > POOR * outlook.predicted.fold
-            or outlook.cloud_noise > _NOISIEST_CLOUD
-            or outlook.margin(1000, 0.05, 0.0) > POOR * outlook.predicted.fold
+        forecast = self.forecasts[index]
+        return forecast is None or (
+            forecast.spread > POOR * forecast.predicted.fold
+            or forecast.sampling_noise > _NOISIEST_SUM
+            or forecast.margin(1000, 0.05, 0.0) > POOR * forecast.predicted.fold
         )
 
     def pick(
         self, counts: Sequence[float] | Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Pick points of the cloud, so that each tail has its count. Tails that overlap share.
+        """Pick samples, so that each tail has its count. Tails that overlap share.
 
         Return their indices, and the expected number of picks of every point.
         """
@@ -82,31 +87,28 @@ class Prediction:
         return rng.choice(len(visits), total, p=visits / total), visits
 
     def visits(self, counts: Sequence[float] | Array) -> Array:
-        visits = np.zeros(len(self.cloud.points))
-        for count, outlook in zip(counts, self.outlooks, strict=True):
-            if outlook is not None:
-                np.maximum(visits, count * outlook.chances, out=visits)
+        visits = np.zeros(len(self.samples.points))
+        for count, forecast in zip(counts, self.forecasts, strict=True):
+            if forecast is not None:
+                np.maximum(visits, count * forecast.chances, out=visits)
         return visits
 
-    def corrected(self, index: int, picked: Array, visits: Array, values: Array) -> Corrected:
+    def corrected(self, index: int, picked: Array, visits: Array, values: Array) -> CorrectedTail:
         """Return a tail as the function's ``values`` at the picked points correct it."""
-        true = self.predictors[index].aim.goal.margin(values)
-        return Corrected(self.predicted[index], visits, picked, true)
+        true = self.predictors[index].definition.goal.margin(values)
+        return CorrectedTail(self.predicted[index], visits, picked, true)
 
     def learn(self, points: Array, values: Array) -> None:
         """Correct the predictors by these true runs, which can then serve in no verdict."""
         coarse = None if self.coarse is None else self.coarse.values(points)
         found = {}
         for index, predictor in enumerate(self.predictors):
-            predicted, true = self.predicted[index], predictor.aim.goal.margin(values)
+            predicted, true = self.predicted[index], predictor.definition.goal.margin(values)
             ran = np.isfinite(true)
-            if self.outlooks[index] is None or ran.sum() < 3:
+            if self.forecasts[index] is None or ran.sum() < 3:
                 continue
             base, clues = _clues(predictor, points, coarse)
-            # A run matters if it is, or was thought to be, near the start of the tail or in it.
-            depths = (predicted.level - np.maximum(true, base)) / predicted.deviation
-            weights = (1 + np.where(depths > 0, depths, depths / 2) ** 2)[ran] ** -2.0
-            weights = np.maximum(weights / weights.max(), 1e-8)
+            weights = _relevance(predictor, predicted, points[ran], np.maximum(true, base)[ran])
             found[index] = fit_correction(
                 clues[ran], points[ran], (true - base)[ran], weights, GOOD * predicted.fold
             )
@@ -115,12 +117,14 @@ class Prediction:
         if self.coarse is not None:
             self.uses_coarse = any(len(each.columns) > 1 for each in found.values())
             if self.uses_coarse:
-                self.cloud = self.cloud.first(_COARSE_CLOUD)
-                coarse = self.coarse.values(self.cloud.points)
+                self.samples = self.samples.first(_COARSE_SAMPLES)
+                if self._coarse_values is None:
+                    self._coarse_values = self.coarse.values(self.samples.points)
+                coarse = self._coarse_values
         self._corrections = [0.0] * len(self.predictors)
         for index, correction in found.items():
-            clues = _clues(self.predictors[index], self.cloud.points, coarse)[1]
-            self._corrections[index] = correction(clues, self.cloud.points)
+            clues = _clues(self.predictors[index], self.samples.points, coarse)[1]
+            self._corrections[index] = correction(clues, self.samples.points)
         self.use(self.predictors)
 
 
@@ -128,11 +132,23 @@ def _clues(predictor: Predictor, points: Array, coarse: Array | None) -> tuple[A
     """Return the uncorrected prediction, and the columns that may explain what it misses."""
     base = predictor.combine(predictor.parts(points))
     highest = max(region.weakest.value for region in predictor.regions)
-    columns = [base - highest, base - predictor.combine(predictor.parts(points, planes=True))]
+    others = [predictor.parts(points, shape) for shape in (Quadratic.parabola, Quadratic.plane)]
+    columns = [*(predictor.combine(parts) - base for parts in others), base - highest]
     if coarse is not None:
-        other = predictor.aim.goal.margin(coarse)
+        other = predictor.definition.goal.margin(coarse)
         columns.insert(0, np.where(np.isfinite(other), other - base, 0.0))
     return base, np.column_stack(columns)
+
+
+def _relevance(
+    predictor: Predictor, predicted: PredictedTail, points: Array, values: Array
+) -> Array:
+    """Weigh runs by how near they are to the start of the tail, and to one of its design points."""
+    heights = (values - predicted.level) / predicted.deviation
+    logs = np.where(heights < 0, -(heights**2) / 2, -2 * np.log1p(heights**2 / 2))
+    distances = spatial.distance.cdist(points, predictor.points, "sqeuclidean").min(axis=1)
+    logs -= np.maximum(distances - special.chdtri(points.shape[1], 0.3), 0.0) / 4
+    return np.maximum(np.exp(logs - logs.max()), 1e-12)
 
 
 def _resampled(errors: Array, weights: Array) -> Array:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import special
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.measures.predicted import hazard
-from openmdao_cribdo.tails.goal import Goal
+from openmdao_cribdo.measures.predicted_tail import hazard
+from openmdao_cribdo.tails import planes
+from openmdao_cribdo.tails.climb import SAME
+from openmdao_cribdo.tails.goal import DesignPoint, Goal
 from openmdao_cribdo.tails.surrogate.quadratic import Quadratic
 
 _LEAST_RADIUS = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Aim:
+class TailDefinition:
     """The worst fraction ``p`` of a quantity that is made of a function's entries.
 
     The quantity is the largest, over the ``cut_sets``, of the least entry in each. ``order`` is 0
@@ -55,7 +59,7 @@ class Region(NamedTuple):
 class Predictor:
     """A tail's quantity, as the worst of its regions. A *part* is one entry in one region."""
 
-    aim: Aim
+    definition: TailDefinition
     regions: tuple[Region, ...]
 
     @property
@@ -67,10 +71,11 @@ class Predictor:
         """Each part at its own point."""
         return np.array([q.value for region in self.regions for q in region.quadratics])
 
-    def parts(self, points: Array, planes: bool = False) -> Array:
-        """Return each part at each point, with shape (parts, points)."""
-        quadratics = [quadratic for region in self.regions for quadratic in region.quadratics]
-        return np.array([(q.plane() if planes else q)(points) for q in quadratics])
+    def parts(
+        self, points: Array, shape: Callable[[Quadratic, Array], Array] = Quadratic.__call__
+    ) -> Array:
+        """Return each part at each point, as (parts, points)."""
+        return np.array([shape(q, points) for region in self.regions for q in region.quadratics])
 
     def moved(self, values: Array) -> Predictor:
         """Return the same shapes through other ``values``: a row of all entries for each region."""
@@ -85,9 +90,23 @@ class Predictor:
         ends = np.cumsum([len(region.entries) for region in self.regions])
         return np.max([rows.min(axis=0) for rows in np.split(parts, ends[:-1])], axis=0)
 
+    def projected(self, level: float) -> list[DesignPoint]:
+        """Return where the regions' planes reach a level, if that is close to their points."""
+        found: list[DesignPoint] = []
+        for region in self.regions:
+            slopes = np.array([q.gradient for q in region.quadratics])
+            offsets = np.array([q.plane(0 * region.point) for q in region.quadratics])
+            point, shares = planes.nearest(offsets, slopes, level) or (np.inf, np.empty(0))
+            is_new = all(norm(point - other.point) > SAME for other in found)
+            if is_new and norm(point - region.point) < SAME:
+                cut_set, faces = tuple(dict.fromkeys(region.entries)), slopes[shares > 0]
+                at, index = np.asarray(point), float(norm(point))
+                found.append(DesignPoint(at, level, shares @ slopes, faces, cut_set, index, True))
+        return found
+
     def shares(self) -> Array:
         """Roughly how much of the tail each region has, but never so little that it is ignored."""
         values = np.array([region.weakest.value for region in self.regions])
         slopes = np.array([max(region.weakest.slope, 1e-300) for region in self.regions])
-        shares = np.exp(self.aim.radius * np.maximum((values - values.max()) / slopes, -50))
+        shares = np.exp(self.definition.radius * np.maximum((values - values.max()) / slopes, -50))
         return 0.7 * shares / shares.sum() + 0.3 / len(shares)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -52,22 +52,34 @@ class Quadratic:
     def slope(self) -> float:
         return float(np.linalg.norm(self.gradient))
 
-    def plane(self) -> Quadratic:
-        return replace(self, curvature=None)
+    def plane(self, points: Array) -> Array:
+        return self.value + points @ self.gradient - self.point @ self.gradient
 
     def __call__(self, points: Array) -> Array:
-        if self.curvature is None or self.slope == 0:
-            return self.value + points @ self.gradient - self.point @ self.gradient
-        steps, uphill = points - self.point, self.gradient / self.slope
-        height = steps @ uphill
-        reach = np.sqrt(len(uphill)) + _REACH
-        within = reach**2 / np.maximum(np.einsum("ij,ij->i", steps, steps), reach**2)
-        growth = float(self.curvature.form(uphill[None])[0])
-        height += within * (self.curvature.form(steps) - growth * height**2) / 2
+        height, across, growth = self._split(points)
+        height = height + across
         if abs(growth) > 1e-9:
             exponent = np.minimum(growth * height, 5.0)  # Beyond this it goes on straight.
             height = (np.exp(exponent) * (1 + growth * height - exponent) - 1) / growth
         return self.value + self.slope * height
+
+    def parabola(self, points: Array) -> Array:
+        """The plain quadratic, which is exact for some models. It is level beyond its vertex."""
+        height, across, growth = self._split(points)
+        if abs(growth) > 1e-9:
+            height = (np.maximum(1 + growth * height, 0.0) ** 2 - 1) / (2 * growth)
+        return self.value + self.slope * (height + across)
+
+    def _split(self, points: Array) -> tuple[Array, Array | float, float]:
+        """Return the way along the slope, the bend across it, and the curvature along it."""
+        uphill = self.gradient / (self.slope or 1.0)
+        height = points @ uphill - self.point @ uphill
+        if self.curvature is None:
+            return height, 0.0, 0.0
+        steps, reach = points - self.point, np.sqrt(len(uphill)) + _REACH
+        within = reach**2 / np.maximum(np.einsum("ij,ij->i", steps, steps), reach**2)
+        growth = float(self.curvature.form(uphill[None])[0])
+        return height, within * (self.curvature.form(steps) - growth * height**2) / 2, growth
 
 
 def curvatures(

@@ -8,7 +8,7 @@ the last run of the driver keeps the margins that the first look is foreseen to 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
@@ -17,20 +17,20 @@ from openmdao_cribdo.certification import importance
 from openmdao_cribdo.certification.evidence import Evidence, Examiner, Request
 from openmdao_cribdo.certification.look import error_per_entry, generator
 from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.surrogate import (
+from openmdao_cribdo.certification.surrogate.evidence import evidence_of
+from openmdao_cribdo.certification.surrogate.examiner import (
     SurrogateExaminer,
-    evidence_of,
     fallback_note,
     mean_count,
 )
-from openmdao_cribdo.certification.surrogate_study import Look, Study, Unpredictable
+from openmdao_cribdo.certification.surrogate.model_tails import FreshRuns, ModelTails, Unpredictable
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.optimization.importance import ImportanceSampling
 from openmdao_cribdo.optimization.margins import margin_for
 from openmdao_cribdo.optimization.strategy import Strategy, Task
-from openmdao_cribdo.optimization.surrogate_drive import FewPoints
-from openmdao_cribdo.optimization.surrogate_plan import LookPlan
+from openmdao_cribdo.optimization.surrogate.few_points import FewPoints
+from openmdao_cribdo.optimization.surrogate.run_allocation import RunAllocation
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 
 # In standard deviations of an output: a correction that calls for another run of the driver, and a
@@ -56,21 +56,24 @@ class Surrogate(Strategy):
         importance.check_possible(problem, "surrogate")
         rng = generator([task.seed, "surrogate", *(model.seed for model in problem.models)])
         paths = dict.fromkeys(r.model.path for r in problem.risks if r.model and r.has_tail)
-        self._studies = {path: Study(problem, path, rng) for path in paths}
-        self._driver = FewPoints(task, self._studies, rng)
+        self._tails = {path: ModelTails(problem, path, rng) for path in paths}
+        self._driver = FewPoints(task, self._tails, rng)
         error = (1 - task.confidence) * (self.error_parts[0] if task.seeks_confidence else 1)
-        self._plan = LookPlan(task, self._driver, error_per_entry(problem, error))
-        self._examiner = _Examiner(problem, bool(task.num_samples), self._studies, self._plan)
+        self._allocation = RunAllocation(task, self._driver, error_per_entry(problem, error))
+        self._examiner = _Examiner(problem, bool(task.num_samples), self._tails, self._allocation)
         self._fallback: Strategy | None = None
         self._rounds, self._is_curved = 0, False
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        try:
-            yield
-        finally:
-            if self._fallback is None:
-                self._driver.give_samples_back()
+        with ExitStack() as stack:
+            for model in self.problem.models:
+                stack.enter_context(model.remembering())
+            try:
+                yield
+            finally:
+                if self._fallback is None:
+                    self._driver.give_samples_back()
 
     def solve(self) -> bool:
         if self._fallback is None:
@@ -89,11 +92,11 @@ class Surrogate(Strategy):
     def look_size(self, examiner: Examiner, risks: list[TrackedRisk]) -> int:
         if self._fallback:
             return self._fallback.look_size(examiner, risks)
-        study = self._studies.get(risks[0].models[0].path)
-        if study is None:
+        tails = self._tails.get(risks[0].models[0].path)
+        if tails is None:
             return mean_count(risks)
-        study.refresh()
-        return int(study.total(self._plan.counts(study)))
+        tails.refresh()
+        return int(tails.total(self._allocation.counts(tails)))
 
     def affordable(self, number: int, is_last: bool) -> float:
         if self._fallback:
@@ -106,7 +109,7 @@ class Surrogate(Strategy):
         if self._fallback:
             self._fallback.tighten(judgements, next_error, growth)
             return
-        self._plan.error, self._plan.failed = next_error, self._plan.failed + 1
+        self._allocation.error, self._allocation.failed = next_error, self._allocation.failed + 1
         for risk in self.problem.risks:
             if risk.limited.any() and not risk.has_tail:
                 margin = margin_for(risk, judgements[risk.name], next_error, growth)
@@ -119,7 +122,7 @@ class Surrogate(Strategy):
         (self._fallback or self._driver).settle()
 
     def _solve(self) -> bool:
-        if self._plan.failed:
+        if self._allocation.failed:
             self._learn()
         else:
             self.problem.evaluate_without_samples()
@@ -128,8 +131,10 @@ class Surrogate(Strategy):
             self._approach()
         for left in reversed(range(_MOST_PILOTS)):
             feasible = self._drive_with_margins()
-            moved = max((study.refresh() for study in self._studies.values()), default=0.0)
-            if moved < _STALE or (moved < np.inf and not (left and self._plan.allows_a_round)):
+            moved = max((tails.refresh() for tails in self._tails.values()), default=0.0)
+            if moved < _STALE or (
+                moved < np.inf and not (left and self._allocation.allows_a_round)
+            ):
                 return feasible
             self._approach()
         raise Unpredictable("the model fails to run at a design point")
@@ -140,35 +145,35 @@ class Surrogate(Strategy):
             while (
                 self._locate(explore) > _SETTLED
                 and self._rounds < _MOST_ROUNDS
-                and self._plan.allows_a_round
+                and self._allocation.allows_a_round
             ):
                 self._drive()
             self._is_curved = True
-        for study in self._studies.values():
-            study.pilot(self._plan.spare / 4 / len(self._studies))
-        self._plan.unforeseen = {}
+        for tails in self._tails.values():
+            tails.pilot(self._allocation.spare / 4 / len(self._tails))
+        self._allocation.unforeseen = {}
         self._check_quality()
 
     def _learn(self) -> None:
         """Take up what a look has shown that did not pass."""
         for path, look in self._examiner.looks.items():
-            self._plan.unforeseen[path] = self._studies[path].learn(look)
+            self._allocation.unforeseen[path] = self._tails[path].learn(look)
         self._check_quality()
-        if self._plan.failed > 2 and self._plan.spare > _IMPORTANCE_RUNS:
+        if self._allocation.failed > 2 and self._allocation.spare > _IMPORTANCE_RUNS:
             raise Unpredictable("three looks did not bear the predictor out")
 
     def _check_quality(self) -> None:
         """A poor predictor is as safe as a good one, so it serves where runs are short."""
-        for study in self._studies.values():
-            if poor := study.poor(self._plan.error):
-                if self._plan.spare > _IMPORTANCE_RUNS:
+        for tails in self._tails.values():
+            if poor := tails.poor(self._allocation.error):
+                if self._allocation.spare > _IMPORTANCE_RUNS:
                     raise Unpredictable(poor)
                 self.problem.note(f"The margin is wide, because {poor} and runs are short.")
 
     def _locate(self, explore: bool) -> float:
         progress.stage("finding the tails", 40)
-        for study in self._studies.values():
-            study.locate(self._is_curved, explore, keep=self._rounds > 1)
+        for tails in self._tails.values():
+            tails.locate(self._is_curved, explore, keep=self._rounds > 1)
         return self._driver.correction()
 
     def _drive(self) -> bool:
@@ -178,8 +183,8 @@ class Surrogate(Strategy):
     def _drive_with_margins(self) -> bool:
         """A design that has less margin than it should is better than none."""
         for part in (1.0, 0.3, 0.0) if self.task.seeks_confidence else (0.0,):
-            for study in self._studies.values():
-                self.runner.margins = self.runner.margins | self._plan.margins(study, part)
+            for tails in self._tails.values():
+                self.runner.margins = self.runner.margins | self._allocation.margins(tails, part)
             if self._drive():
                 return True
         return False
@@ -189,18 +194,22 @@ class _Examiner(SurrogateExaminer):
     """One look at the tails as the strategy has predicted them."""
 
     def __init__(
-        self, problem: RiskProblem, is_sized: bool, studies: Mapping[str, Study], plan: LookPlan
+        self,
+        problem: RiskProblem,
+        is_sized: bool,
+        tails_by_model: Mapping[str, ModelTails],
+        allocation: RunAllocation,
     ) -> None:
         super().__init__(problem, is_sized)
-        self._studies, self._plan = studies, plan
-        self.looks: dict[str, Look] = {}
+        self._tails, self._allocation = tails_by_model, allocation
+        self.looks: dict[str, FreshRuns] = {}
 
     def examine_tails(
         self, model: SampledModel, risks: list[TrackedRisk], request: Request
     ) -> dict[str, Evidence]:
-        study = self._studies[model.path]
-        study.refresh()
-        counts = self._plan.counts(study)
-        counts *= request.sample_count / study.total(counts)
-        look = self.looks[model.path] = study.look(counts, np.random.default_rng(request.seed))
-        return evidence_of(study, look, request.seed)
+        tails = self._tails[model.path]
+        tails.refresh()
+        counts = self._allocation.counts(tails)
+        counts *= request.sample_count / tails.total(counts)
+        look = self.looks[model.path] = tails.look(counts, np.random.default_rng(request.seed))
+        return evidence_of(tails, look, request.seed, tails.projected_points())

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.surrogate_study import Study
+from openmdao_cribdo.certification.surrogate.model_tails import ModelTails
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.forms import Form, Formula
 from openmdao_cribdo.components.terms import Entry, Term
@@ -26,10 +26,10 @@ class TailStandIn(Form):
 
     is_as_defined, is_smooth = False, True
 
-    def __init__(self, study: Study, risk: TrackedRisk, points: Array) -> None:
-        self.tails = [study.shifted(index) for index in study.indices(risk)]
+    def __init__(self, tails: ModelTails, risk: TrackedRisk, points: Array) -> None:
+        self.tails = [tails.shifted(index) for index in tails.indices(risk)]
         self.scale = np.array([tail.deviation for tail in self.tails])
-        self._used, first = risk.used_outputs, study.rows[risk.name].start
+        self._used, first = risk.used_outputs, tails.rows[risk.name].start
         columns = {point.tobytes(): column for column, point in enumerate(points)}
         # For each entry of the risk, the member and the point of each part of its predictor.
         self._places = [

@@ -7,7 +7,7 @@ from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.control_variate import reach
-from openmdao_cribdo.measures.predicted import Predicted, terms
+from openmdao_cribdo.measures.predicted_tail import PredictedTail, terms
 
 # A look is sized so that these weigh the same: a margin of this many standard deviations of the
 # output, squared, and this many runs.
@@ -15,18 +15,18 @@ _MARGIN, _RUNS = 0.035, 70
 _COUNTS = np.unique(np.geomspace(16, 4000, 70).astype(int))
 
 
-class Outlook:
+class MarginForecast:
     """What to expect of a predictor that makes errors like these, for a moment of this order.
 
     Attributes
     ----------
     chances : array
-        The probability of picking each point of the cloud for a run.
+        The probability of picking each sample for a run.
     bias : float
         By how much the errors raise the quantile (order 0) or the superquantile (order 1).
     """
 
-    def __init__(self, predicted: Predicted, errors: Array, order: int) -> None:
+    def __init__(self, predicted: PredictedTail, errors: Array, order: int) -> None:
         self.predicted, self.order = predicted, order
         self.spread = float(np.sqrt(np.mean(errors**2)))
         self.chances = predicted.chances(self.spread)
@@ -42,7 +42,7 @@ class Outlook:
         self._variances = [float(side**2 @ (1 / self.chances[close])) for side in sides]
         worst = float(predicted.moment(level - errors.max(), order)) / whole - 1
         self._unseen = max(float(predicted.stands_for(self.chances, level)) / predicted.p, worst)
-        self.cloud_noise = predicted.noise(level, order) / whole
+        self.sampling_noise = predicted.noise(level, order) / whole
         change = self._totals[0] - self._totals[1]
         self.bias = predicted.fold * math.log1p(max(change, -0.9))
         if order:
@@ -57,7 +57,7 @@ class Outlook:
             reach(total, variance / count, self._unseen / count, error)
             for total, variance in zip(self._totals, self._variances, strict=True)
         )
-        width = math.hypot(up, down, special.ndtri(error) * self.cloud_noise)
+        width = math.hypot(up, down, special.ndtri(error) * self.sampling_noise)
         scale = self.predicted.mean_excess if self.order else self.predicted.fold
         width += room * math.hypot(math.sqrt(sum(self._variances) / count), self._offset / scale)
         if self.order:

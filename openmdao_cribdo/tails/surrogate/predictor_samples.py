@@ -18,7 +18,7 @@ _EACH, _MOST_NUMBERS = 2**15, 2**23
 _SHARES = (0.08, 0.07, 0.6, 0.25)
 
 
-class Cloud(NamedTuple):
+class PredictorSamples(NamedTuple):
     """Points with likelihood ratios. The ``remote`` ones are unusually far from every centre."""
 
     points: Array
@@ -29,17 +29,17 @@ class Cloud(NamedTuple):
     def mass(self) -> Array:
         return self.ratios / len(self.ratios)
 
-    def first(self, count: int) -> Cloud:
-        return Cloud(*(column[:count] for column in self))
+    def first(self, count: int) -> PredictorSamples:
+        return PredictorSamples(*(column[:count] for column in self))
 
 
-def cloud_for(predictors: Sequence[Predictor], rng: np.random.Generator) -> Cloud:
+def samples_for(predictors: Sequence[Predictor], rng: np.random.Generator) -> PredictorSamples:
     centres = np.array([region.point for each in predictors for region in each.regions])
     centres, which = np.unique(centres, axis=0, return_inverse=True)
     shares = np.bincount(which, np.concatenate([each.shares() for each in predictors]))
     shares = shares / shares.sum()
     count, dimension = centres.shape
-    radius = max(each.aim.radius for each in predictors)
+    radius = max(each.definition.radius for each in predictors)
     variances = [1, 1 + radius**2 / dimension, *[1] * count, *[1 + 9 / dimension] * count]
     proposal = Proposal(
         np.vstack([np.zeros((2, dimension)), centres, centres]),
@@ -50,4 +50,4 @@ def cloud_for(predictors: Sequence[Predictor], rng: np.random.Generator) -> Clou
     points = proposal.draw(size, "sobol", rng)
     nearest = np.min(np.sum(centres**2, axis=1) - 2 * points @ centres.T, axis=1)
     remote = nearest + np.einsum("ij,ij->i", points, points) > special.chdtri(dimension, 0.1)
-    return Cloud(points, proposal.likelihood_ratios(points), remote)
+    return PredictorSamples(points, proposal.likelihood_ratios(points), remote)

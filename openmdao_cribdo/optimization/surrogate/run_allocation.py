@@ -5,20 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.surrogate import ROOM, mean_count
-from openmdao_cribdo.certification.surrogate_study import Study
+from openmdao_cribdo.certification.surrogate.examiner import ROOM, mean_count
+from openmdao_cribdo.certification.surrogate.model_tails import ModelTails
 from openmdao_cribdo.optimization.margins import constrained_output
 from openmdao_cribdo.optimization.strategy import Task
-from openmdao_cribdo.optimization.surrogate_drive import FewPoints
+from openmdao_cribdo.optimization.surrogate.few_points import FewPoints
 
 # The runs of the smallest useful look at one limit.
 _SMALL_LOOK = 30
 
 
-class LookPlan:
+class RunAllocation:
     """The next look, which has this ``error`` for each limit and follows so many that ``failed``.
 
-    ``unforeseen`` has, by study, how far the last look was above what is now predicted.
+    ``unforeseen`` has, by model, how far the last look was above what is now predicted.
     """
 
     def __init__(self, task: Task, driver: FewPoints, error: float) -> None:
@@ -35,34 +35,36 @@ class LookPlan:
     def allows_a_round(self) -> bool:
         return self.spare > 2 * self._driver.cost + 4 * _SMALL_LOOK
 
-    def counts(self, study: Study) -> Array:
+    def counts(self, tails: ModelTails) -> Array:
         """Return each tail's runs, for a look at the design as it is."""
         stretch = 2 + self.failed if self._task.seeks_confidence else 1
-        counts = study.counts(self.error, self._room, stretch)
-        return study.fitted(counts, self._for_look(after_driver=False))
+        counts = tails.counts(self.error, self._room, stretch)
+        return tails.fitted(counts, self._for_look(after_driver=False))
 
-    def margins(self, study: Study, part: float) -> dict[str, Array]:
+    def margins(self, tails: ModelTails, part: float) -> dict[str, Array]:
         """Return, by risk, this part of the margins with which the look should pass."""
-        outlooks = [study.outlook(index) for index in range(len(study.watched))]
-        usual = np.array([each.economical_count(self.error, self._room) for each in outlooks])
+        forecasts = [tails.forecast(index) for index in range(len(tails.entries))]
+        usual = np.array([each.economical_count(self.error, self._room) for each in forecasts])
         # A limit that is far off needs few runs, and leaves the rest to the others.
-        is_far = [study.slack(i) > each.predicted.deviation for i, each in enumerate(outlooks)]
-        few = study.counts(self.error, self._room, stretch=1)
+        is_far = [tails.slack(i) > each.predicted.deviation for i, each in enumerate(forecasts)]
+        few = tails.counts(self.error, self._room, stretch=1)
         counts = np.where(is_far, few, usual * (1 + self.failed / 2))
-        counts = study.fitted(counts, self._for_look(after_driver=True))
+        counts = tails.fitted(counts, self._for_look(after_driver=True))
         if self._task.num_samples:
-            counts *= self._task.num_samples / study.total(counts)
+            counts *= self._task.num_samples / tails.total(counts)
         levels = [
-            o.margin(n, self.error, self._room) for o, n in zip(outlooks, counts, strict=True)
+            o.margin(n, self.error, self._room) for o, n in zip(forecasts, counts, strict=True)
         ]
-        margins = part * (np.array(levels) + self.unforeseen.get(study.path, 0.0))
+        margins = part * (np.array(levels) + self.unforeseen.get(tails.path, 0.0))
         found = {}
-        for risk in (risk for risk in study.risks if risk.limited.any()):
-            own = study.indices(risk)
+        for risk in (risk for risk in tails.risks if risk.limited.any()):
+            own = tails.indices(risk)
             margin = margins[own]
             if constrained_output(risk) in ("pof", "bpof"):
-                kept = [study.shifted(i).probability(-margins[i], 0.0)[0] for i in own]
-                margin = risk.high * (1 - np.divide(kept, [study.survey.aims[i].p for i in own]))
+                kept = [tails.shifted(i).probability(-margins[i], 0.0)[0] for i in own]
+                margin = risk.high * (
+                    1 - np.divide(kept, [tails.anchors.definitions[i].p for i in own])
+                )
             found[risk.name] = np.where(risk.limited, margin, 0.0)
         return found
 

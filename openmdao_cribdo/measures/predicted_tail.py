@@ -1,4 +1,4 @@
-"""The tail of a predictor on a cloud of weighted points, and where to run the true model in it.
+"""The tail of a predictor on many weighted samples, and where to run the true model in it.
 
 Large values are bad. A *moment* of order 0 is P[g > level], and one of order 1 is E[(g - level)+].
 """
@@ -11,7 +11,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.empirical import Empirical
 
 # The shares of the runs that go near the level, to remote points of it, to every depth below it,
-# and anywhere in the cloud.
+# and to any sample.
 _SHARES = np.array([0.58, 0.17, 0.15, 0.1])
 
 
@@ -25,7 +25,7 @@ def hazard(p: float) -> float:
     return float(np.exp(-(special.ndtri(p) ** 2) / 2) / np.sqrt(2 * np.pi) / p)
 
 
-class Predicted(Empirical):
+class PredictedTail(Empirical):
     """A predictor's finite values, with their probabilities, about the tail of probability ``p``.
 
     ``remote`` marks the points that are far from where the predictor was made.
@@ -63,7 +63,7 @@ class Predicted(Empirical):
         return self._sums[1][above] + depth * probability if order else probability
 
     def noise(self, level: float, order: int) -> float:
-        """The standard error of a moment if the cloud is random; one from a net has less."""
+        """The standard error of a moment on random samples; on a net it is less."""
         return float(np.std(self.mass * terms(self.values, level, order)) * len(self.mass) ** 0.5)
 
     def unit(self, order: int) -> float:
@@ -88,7 +88,7 @@ class Predicted(Empirical):
     def stands_for(self, visits: Array, levels: ArrayLike) -> Array:
         """Return the probability that one run stands for, on average, where these are predicted.
 
-        ``visits`` is the expected number of runs at each point of the cloud.
+        ``visits`` is the expected number of runs at each sample.
         """
         strata = self._stratum(self.values)
         mass, runs = np.bincount(strata, self.mass), np.bincount(strata, visits)

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.empirical import Empirical
-from openmdao_cribdo.measures.predicted import Predicted, hazard
+from openmdao_cribdo.measures.predicted_tail import PredictedTail, hazard
 from openmdao_cribdo.tails.surrogate.predictor import Predictor
 
 # The slope of a quantile is averaged over the tails within this factor of its own.
@@ -21,12 +21,14 @@ class ShiftedTail:
     """
 
     def __init__(
-        self, predictor: Predictor, points: Array, predicted: Predicted, level: float
+        self, predictor: Predictor, points: Array, predicted: PredictedTail, level: float
     ) -> None:
         self.predictor, self.level, self._mass = predictor, level, predicted.mass
         self._values = predictor.values
-        aim = predictor.aim
-        self.deviation = hazard(aim.p) * (predicted.mean_excess if aim.order else predicted.fold)
+        definition = predictor.definition
+        self.deviation = hazard(definition.p) * (
+            predicted.mean_excess if definition.order else predicted.fold
+        )
         if len(self._values) > 1:
             self._parts = predictor.parts(points)
             self._parts += predicted.values - predictor.combine(self._parts)
@@ -52,19 +54,22 @@ class ShiftedTail:
         It is exact where the level meets the threshold, and changes like a normal tail from there.
         With ``straight`` it rises along its tangent, so that it is never flat at 1.
         """
-        p, beyond = self.predictor.aim.p, (level - threshold) / self.deviation
+        p, beyond = self.predictor.definition.p, (level - threshold) / self.deviation
         if straight and beyond > 0:
             return p * (1 + hazard(p) * beyond), p * hazard(p) / self.deviation
         z = special.ndtri(p) + beyond
         return float(special.ndtr(z)), float(stats.norm.pdf(z)) / self.deviation
 
     def _smooth_measure(self, shifts: Array) -> tuple[float, Array]:
-        parts, aim = self._parts + shifts[:, None], self.predictor.aim
+        parts, definition = self._parts + shifts[:, None], self.predictor.definition
         quantity = Empirical(self.predictor.combine(parts), self._mass)
-        if aim.order:
-            value, slopes = quantity.superquantile(aim.p), quantity.d_superquantile(aim.p)
+        if definition.order:
+            value, slopes = (
+                quantity.superquantile(definition.p),
+                quantity.d_superquantile(definition.p),
+            )
         else:
-            wide, narrow = min(aim.p * _BAND, (1 + aim.p) / 2), aim.p / _BAND
+            wide, narrow = min(definition.p * _BAND, (1 + definition.p) / 2), definition.p / _BAND
             a, b = wide / (wide - narrow), narrow / (wide - narrow)
             value = a * quantity.superquantile(wide) - b * quantity.superquantile(narrow)
             slopes = a * quantity.d_superquantile(wide) - b * quantity.d_superquantile(narrow)

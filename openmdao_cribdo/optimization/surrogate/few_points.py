@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
 from openmdao_cribdo import progress
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.surrogate_study import Study
+from openmdao_cribdo.certification.surrogate.model_tails import ModelTails
 from openmdao_cribdo.components.forms import Form, Held
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.optimization.resampling import samples_in_use, use_samples
 from openmdao_cribdo.optimization.strategy import Task
-from openmdao_cribdo.optimization.surrogate_forms import MeanStandIn, TailStandIn, sigma_points
+from openmdao_cribdo.optimization.surrogate.stand_ins import MeanStandIn, TailStandIn, sigma_points
 from openmdao_cribdo.uncertainty.sample_set import with_provenance
 from openmdao_cribdo.uncertainty.uncertainty import from_normal
 
@@ -22,8 +23,10 @@ from openmdao_cribdo.uncertainty.uncertainty import from_normal
 class FewPoints:
     """``size`` is the number of points, and ``cost`` the runs and gradients of the last solve."""
 
-    def __init__(self, task: Task, studies: Mapping[str, Study], rng: np.random.Generator) -> None:
-        self._task, self._problem, self._studies = task, task.problem, studies
+    def __init__(
+        self, task: Task, tails_by_model: Mapping[str, ModelTails], rng: np.random.Generator
+    ) -> None:
+        self._task, self._problem, self._tails = task, task.problem, tails_by_model
         self._own = samples_in_use(self._problem)
         self._sigma: dict[str, Array] = {}
         for risk in self._problem.risks:
@@ -47,7 +50,7 @@ class FewPoints:
         self.size, self.cost = 1, 0
 
     def solve(self) -> bool:
-        """Do what `DriverRunner.solve` does, on the studies' predictions as they are now."""
+        """Do what `DriverRunner.solve` does, on the predictions as they are now."""
         problem, before = self._problem, self.spent
         self._place()
         progress.stage("optimizing", 20 * self.size)
@@ -55,7 +58,10 @@ class FewPoints:
         for group in problem.groups:
             group.expect_gradients(nominal=asks, samples=asks)
         try:
-            feasible = self._task.runner.solve(self._forms)
+            with warnings.catch_warnings():
+                if problem.own_variables():  # A stand-in has no use for gamma, lam or a slack.
+                    warnings.filterwarnings("ignore", "The following design variables have no")
+                feasible = self._task.runner.solve(self._forms)
         finally:
             for group in problem.groups:
                 group.expect_gradients(nominal=False, samples=False)
@@ -84,16 +90,16 @@ class FewPoints:
         It is in standard deviations. A limit that is slack either way does not count.
         """
         largest = 0.0
-        for study in self._studies.values():
-            for index, own in enumerate(study.watched):
+        for tails in self._tails.values():
+            for index, own in enumerate(tails.entries):
                 if (own.name, own.entry) not in self._seen:
                     continue
                 level, radius = self._seen[own.name, own.entry]
-                deviation = study.outlook(index).predicted.deviation
-                change = (study.prediction.level(index) - level) / deviation
+                deviation = tails.forecast(index).predicted.deviation
+                change = (tails.prediction.level(index) - level) / deviation
                 if own.floats:
-                    change = study.survey.aims[index].radius - radius
-                if not study.slack(index) / deviation > 0.5 - min(change, 0):
+                    change = tails.anchors.definitions[index].radius - radius
+                if not tails.slack(index) / deviation > 0.5 - min(change, 0):
                     largest = max(largest, abs(change))
         return largest
 
@@ -117,9 +123,9 @@ class FewPoints:
         for group in problem.groups:
             model = group.sampled_model
             own = list(self._sigma.get(model.path, ()))
-            if study := self._studies.get(model.path):
-                for watched, each in zip(study.watched, study.prediction.predictors, strict=True):
-                    own += list(each.points) if watched.name in used else []
+            if tails := self._tails.get(model.path):
+                for entry, each in zip(tails.entries, tails.prediction.predictors, strict=True):
+                    own += list(each.points) if entry.name in used else []
             if model.uncertainty is not None:
                 own = own or [np.zeros(model.uncertainty.dimension)]
                 points[model.path] = np.array(list({u.tobytes(): u for u in own}.values()))
@@ -136,7 +142,7 @@ class FewPoints:
             if not risk.has_tail:
                 self._forms[risk.name] = MeanStandIn(len(self._sigma[path]))
             elif risk.name in used:
-                self._forms[risk.name] = TailStandIn(self._studies[path], risk, points[path])
+                self._forms[risk.name] = TailStandIn(self._tails[path], risk, points[path])
             else:
                 self._forms[risk.name] = Held()
 
@@ -147,4 +153,7 @@ class FewPoints:
                 self._outputs[output] = self._problem.prob.get_val(output, copy=True)
             if isinstance(form, TailStandIn):
                 for entry, tail in zip(component.current_entries(), form.tails, strict=True):
-                    self._seen[name, entry.index] = form.level(entry)[0], tail.predictor.aim.radius
+                    self._seen[name, entry.index] = (
+                        form.level(entry)[0],
+                        tail.predictor.definition.radius,
+                    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,17 +13,18 @@ from openmdao_cribdo import progress
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.normal_function import ModelFunction
 from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.certification.surrogate.risk_entry import RiskEntry, entry_of
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
-from openmdao_cribdo.measures.control_variate import Corrected
+from openmdao_cribdo.measures.control_variate import CorrectedTail
 from openmdao_cribdo.measures.intervals import Interval
-from openmdao_cribdo.measures.outlook import Outlook
+from openmdao_cribdo.measures.margin_forecast import MarginForecast
 from openmdao_cribdo.sampling.sampled_model import SampledModel
-from openmdao_cribdo.tails.surrogate.memory import Remembering
+from openmdao_cribdo.tails.goal import DesignPoint
+from openmdao_cribdo.tails.surrogate.anchor_points import AnchorPoints
 from openmdao_cribdo.tails.surrogate.pilot import follow_up, pilot
 from openmdao_cribdo.tails.surrogate.prediction import Prediction
-from openmdao_cribdo.tails.surrogate.predictor import Aim
-from openmdao_cribdo.tails.surrogate.shifted import ShiftedTail
-from openmdao_cribdo.tails.surrogate.survey import Survey
+from openmdao_cribdo.tails.surrogate.predictor import TailDefinition
+from openmdao_cribdo.tails.surrogate.shifted_tail import ShiftedTail
 
 # A probability with no limit is first sought here, and then followed within this range.
 _FIRST_GUESS, _RAREST, _LIKELIEST = 1e-3, 1e-12, 0.4
@@ -33,31 +35,16 @@ class Unpredictable(Exception):
     """A tail cannot be predicted from design points. The message says which, and why."""
 
 
-class Watched(NamedTuple):
-    """One entry of a risk. ``level`` is its threshold or limit, and ``p`` the tail that it sets.
-
-    With ``floats`` the tail that matters is the one beyond the threshold, whatever its size.
-    """
-
-    name: str
-    entry: int
-    level: float | None
-    p: float | None
-    is_limited: bool
-    is_probability: bool
-    floats: bool
-
-
-class Look(NamedTuple):
+class FreshRuns(NamedTuple):
     """True runs at picked points. ``missed`` has the tails in which they showed a new region."""
 
     points: Array
     values: Array
-    tails: list[Corrected]
+    tails: list[CorrectedTail]
     missed: list[int]
 
 
-class Study:
+class ModelTails:
     """The tails of the model at ``path``. It follows the problem's design, and outlasts a setup.
 
     If the design ``is_fixed``, a probability that is beyond its limit is studied where it is.
@@ -69,16 +56,18 @@ class Study:
         self, problem: RiskProblem, path: str, rng: np.random.Generator, is_fixed: bool = False
     ) -> None:
         self._problem, self.path, self._rng, self._is_fixed = problem, path, rng, is_fixed
-        self.watched: list[Watched] = []
-        aims, function = [], ModelFunction(self.model, self.risks)
+        self.entries: list[RiskEntry] = []
+        definitions, function = [], ModelFunction(self.model, self.risks)
         for risk in self.risks:
             order = int(risk.risk.measure in ("bpof", "superquantile"))
             for entry, cut_sets in enumerate(function.cut_sets(risk)):
-                self.watched.append(_watched(risk, entry))
-                aims.append(Aim(cut_sets, self.watched[-1].p or _FIRST_GUESS, order))
-        self.rows, self.survey = function.rows, Survey(aims, rng)
-        self._at: tuple[object, Remembering] | None = None
-        self._predicted_at: Remembering | None = None
+                self.entries.append(entry_of(risk, entry))
+                definitions.append(
+                    TailDefinition(cut_sets, self.entries[-1].p or _FIRST_GUESS, order)
+                )
+        self.rows, self.anchors = function.rows, AnchorPoints(definitions, rng)
+        self._at: tuple[object, ModelFunction] | None = None
+        self._predicted_at: ModelFunction | None = None
 
     @property
     def model(self) -> SampledModel:
@@ -89,17 +78,18 @@ class Study:
         return [risk for risk in self._problem.risks_of(self.model) if risk.has_tail]
 
     @property
-    def function(self) -> Remembering:
+    def function(self) -> ModelFunction:
         """The model at the design of the problem's last run."""
         key = self.model, [value.real.tobytes() for value in self.model.design().values()]
         if self._at is None or self._at[0] != key:
-            self._at = key, Remembering(ModelFunction(self.model, self.risks))
+            self._at = key, ModelFunction(self.model, self.risks)
         return self._at[1]
 
     def locate(self, curved: bool, explore: bool = False, keep: bool = False) -> None:
-        """Find the design points as `Survey.find` does, and predict the tails from them alone."""
+        """Do what `AnchorPoints.find` does, and predict the tails from those points alone."""
         for turn in range(6):
-            self.survey.find(self.function, explore, keep and not turn)
+            with self.function.probing() if explore else nullcontext():
+                self.anchors.find(self.function, explore, keep and not turn)
             self._predict(curved, explore)
             if not self._follow_probabilities():
                 return
@@ -107,11 +97,11 @@ class Study:
     def pilot(self, allowed: float = np.inf) -> None:
         """Correct the prediction by at most so many true runs."""
         progress.stage("pilot runs", 40)
-        allowed = min(allowed, _MOST_PILOT_RUNS * len(self.watched))
+        allowed = min(allowed, _MOST_PILOT_RUNS * len(self.entries))
         self.prediction.coarse = self._coarse()
-        slacks = [self.slack(index) for index in range(len(self.watched))]
+        slacks = [self.slack(index) for index in range(len(self.entries))]
         self.prediction = pilot(
-            self.survey, self.prediction, self.function, self._rng, slacks, allowed
+            self.anchors, self.prediction, self.function, self._rng, slacks, allowed
         )
 
     def refresh(self) -> float:
@@ -122,8 +112,8 @@ class Study:
         function, before = self.function, self.prediction.predictors
         if function is self._predicted_at:
             return 0.0
-        if self.survey.has_gradients(function):
-            now = self.survey.predictors(function)
+        if self.anchors.has_gradients(function):
+            now = self.anchors.predictors(function)
         else:
             now = [each.moved(function.values(each.points)) for each in before]
         pairs = list(zip(before, now, strict=True))
@@ -136,30 +126,32 @@ class Study:
             for (a, b), predicted in zip(pairs, self.prediction.predicted, strict=True)
         )
 
-    def outlook(self, index: int) -> Outlook:
-        found = self.prediction.outlooks[index]
+    def forecast(self, index: int) -> MarginForecast:
+        found = self.prediction.forecasts[index]
         if found is None:
-            raise Unpredictable(f"the tail of {self.watched[index].name!r} seems to be flat")
+            raise Unpredictable(f"the tail of {self.entries[index].name!r} seems to be flat")
         return found
 
     def shifted(self, index: int) -> ShiftedTail:
-        predicted, prediction = self.outlook(index).predicted, self.prediction
+        predicted, prediction = self.forecast(index).predicted, self.prediction
         predictor, level = prediction.predictors[index], prediction.level(index)
-        return ShiftedTail(predictor, prediction.cloud.points, predicted, level)
+        return ShiftedTail(predictor, prediction.samples.points, predicted, level)
 
     def indices(self, risk: TrackedRisk) -> list[int]:
-        return [index for index, own in enumerate(self.watched) if own.name == risk.name]
+        return [index for index, own in enumerate(self.entries) if own.name == risk.name]
 
     def slack(self, index: int) -> float:
         """How far inside its limit an entry is predicted to be; NaN if it has none."""
-        own = self.watched[index]
-        is_known = own.is_limited and own.level is not None and self.survey.aims[index].p == own.p
+        own = self.entries[index]
+        is_known = (
+            own.is_limited and own.level is not None and self.anchors.definitions[index].p == own.p
+        )
         return (own.level or 0.0) - self.prediction.level(index) if is_known else np.nan
 
     def poor(self, error: float) -> str | None:
         """Say which predictor is poor, if any is whose limit is near enough for that to matter."""
-        for index, own in enumerate(self.watched):
-            is_clear = self.outlook(index).margin(100, error, 2.0) < self.slack(index) / 2
+        for index, own in enumerate(self.entries):
+            is_clear = self.forecast(index).margin(100, error, 2.0) < self.slack(index) / 2
             if self.prediction.is_poor(index) and not is_clear:
                 return f"the predictor of {own.name!r} is poor"
         return None
@@ -171,11 +163,11 @@ class Study:
         times the economical number. Any other tail gets that number.
         """
         counts = []
-        for index in range(len(self.watched)):
-            outlook = self.outlook(index)
-            usual = outlook.economical_count(error, room)
-            enough = outlook.count_for(self.slack(index), error, room)
-            is_close = enough is None and self.slack(index) > outlook.margin(4000, error, 0.0)
+        for index in range(len(self.entries)):
+            forecast = self.forecast(index)
+            usual = forecast.economical_count(error, room)
+            enough = forecast.count_for(self.slack(index), error, room)
+            is_close = enough is None and self.slack(index) > forecast.margin(4000, error, 0.0)
             counts.append(min(enough or (np.inf if is_close else usual), stretch * usual))
         return np.array(counts, dtype=float)
 
@@ -186,19 +178,19 @@ class Study:
         """The runs of a look with these counts. Tails that overlap share them."""
         return float(self.prediction.visits(counts).sum())
 
-    def look(self, counts: Array, rng: np.random.Generator) -> Look:
+    def look(self, counts: Array, rng: np.random.Generator) -> FreshRuns:
         """Run the true model at new points, and follow up any that is far worse than predicted."""
         prediction, function = self.prediction, self.function
         picked, visits = prediction.pick(counts, rng)
-        points = prediction.cloud.points[picked]
+        points = prediction.samples.points[picked]
         values = function.values(points)
-        tails = [prediction.corrected(i, picked, visits, values) for i in range(len(counts))]
-        regions = [len(own) for own in self.survey.points]
-        follow_up(self.survey, prediction, function, picked, visits, values)
-        missed = [i for i, own in enumerate(self.survey.points) if len(own) > regions[i]]
-        return Look(points, values, tails, missed)
+        corrected = [prediction.corrected(i, picked, visits, values) for i in range(len(counts))]
+        regions = [len(own) for own in self.anchors.points]
+        follow_up(self.anchors, prediction, function, picked, visits, values)
+        missed = [i for i, own in enumerate(self.anchors.points) if len(own) > regions[i]]
+        return FreshRuns(points, values, corrected, missed)
 
-    def learn(self, look: Look) -> Array:
+    def learn(self, look: FreshRuns) -> Array:
         """Predict anew from the runs of a look at this design that did not pass.
 
         Return by how much the look's own estimates are above the new prediction.
@@ -211,51 +203,56 @@ class Study:
             raise Unpredictable("the model fails to run in a tail")
         return np.maximum(np.subtract(seen, [*map(self.prediction.level, range(len(seen)))]), 0.0)
 
-    def interval(self, look: Look, index: int, error: float) -> Interval:
+    def interval(self, look: FreshRuns, index: int, error: float) -> Interval:
         """Return what a look shows of a tail's quantile or superquantile, by its order."""
-        aim = self.survey.aims[index]
-        return look.tails[index].interval(("quantile", "superquantile")[aim.order], aim.p, error)
+        definition = self.anchors.definitions[index]
+        return look.tails[index].interval(
+            ("quantile", "superquantile")[definition.order], definition.p, error
+        )
 
-    def _coarse(self) -> Remembering | None:
+    def design_points(self) -> list[list[DesignPoint]]:
+        """Return each entry's design points at its threshold or limit, or else at its quantile."""
+        with self.function.probing():
+            return [
+                self.anchors.nearest(index)
+                if own.level is None
+                else self.anchors.at_level(self.function, index, own.level)
+                for index, own in enumerate(self.entries)
+            ]
+
+    def projected_points(self) -> list[list[DesignPoint]]:
+        """Return the same to first order, with no run. An entry far from its level has none."""
+        return [
+            self.anchors.nearest(index) if own.level is None else each.projected(own.level)
+            for (index, own), each in zip(
+                enumerate(self.entries), self.prediction.predictors, strict=True
+            )
+        ]
+
+    def _coarse(self) -> ModelFunction | None:
         model = self.model.coarse()
-        return None if model is None else Remembering(ModelFunction(model, self.risks))
+        return None if model is None else ModelFunction(model, self.risks)
 
     def _predict(self, curved: bool, is_explored: bool) -> None:
-        predictors = self.survey.predictors(self.function, measure=curved)
-        for index, (own, predictor) in enumerate(zip(self.watched, predictors, strict=True)):
-            if not predictor.regions or (is_explored and not self.survey.is_smooth(index)):
+        predictors = self.anchors.predictors(self.function, measure=curved)
+        for index, (own, predictor) in enumerate(zip(self.entries, predictors, strict=True)):
+            if not predictor.regions or (is_explored and not self.anchors.is_smooth(index)):
                 raise Unpredictable(
                     f"{own.name!r} is flat, jumps or fails to run where its tail begins"
                 )
-            if not 0 < predictor.aim.p < 0.9:
+            if not 0 < predictor.definition.p < 0.9:
                 raise Unpredictable(f"the tail of {own.name!r} is nearly all of its samples")
         self.prediction, self._predicted_at = Prediction(predictors, self._rng), self.function
 
     def _follow_probabilities(self) -> bool:
-        """Aim at the probabilities that are predicted, and return whether any aim has changed."""
+        """Turn to the tails of the predicted probabilities, and return whether any has changed."""
         changed = False
-        for index, own in enumerate(self.watched):
+        for index, own in enumerate(self.entries):
             if own.floats or (own.is_probability and self._is_fixed):
-                aim, tail = self.survey.aims[index], self.shifted(index)
+                definition, tail = self.anchors.definitions[index], self.shifted(index)
                 found = tail.probability(tail.level, own.level or 0.0)[0]
                 p = float(np.clip(found, _RAREST, _LIKELIEST))
                 p = p if own.floats else max(p, own.p or 0.0)
-                if abs(special.ndtri(p) - special.ndtri(aim.p)) > 0.25:
-                    self.survey.aims[index], changed = replace(aim, p=p), True
+                if abs(special.ndtri(p) - special.ndtri(definition.p)) > 0.25:
+                    self.anchors.definitions[index], changed = replace(definition, p=p), True
         return changed
-
-
-def _watched(risk: TrackedRisk, entry: int) -> Watched:
-    definition, is_limited = risk.risk, bool(risk.limited[entry])
-    p, floats = definition.tail_probability, False
-    if definition.is_probability:
-        p = float(min(risk.high[entry], 1.0)) if np.isfinite(risk.high[entry]) else None
-        is_used = definition.measure in risk.used_outputs and not risk.constraints
-        floats = p is None or is_used
-    if p is not None and p <= 0:
-        raise ValueError(
-            f"surrogate cannot serve {risk.name!r}: its tail has no probability. Give it an alpha "
-            "below 1, or a limit above 0."
-        )
-    level = risk.levels[entry]
-    return Watched(risk.name, entry, level, p, is_limited, definition.is_probability, floats)

@@ -12,10 +12,11 @@ from scipy import special
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.tails.climb import Climb
 from openmdao_cribdo.tails.function import NormalFunction
-from openmdao_cribdo.tails.goal import CutSet, DesignPoint
+from openmdao_cribdo.tails.goal import CutSet, DesignPoint, Goal
+from openmdao_cribdo.tails.regions import BEYOND
 from openmdao_cribdo.tails.runs import Runs, Task
-from openmdao_cribdo.tails.search import BEYOND, FRUGAL, LOCAL, Search
-from openmdao_cribdo.tails.surrogate.predictor import Aim, Predictor, Region
+from openmdao_cribdo.tails.search import FRUGAL, LOCAL, Search
+from openmdao_cribdo.tails.surrogate.predictor import Predictor, Region, TailDefinition
 from openmdao_cribdo.tails.surrogate.quadratic import Curvature, Quadratic, curvatures
 
 # In standard deviations: points this close are run as one, and one that has moved this far was
@@ -24,46 +25,41 @@ _CLOSE, _MOVED, _NEGLIGIBLE = 0.2, 0.5, 1.5
 _MOST_KEPT = 4
 
 
-class Survey:
+class AnchorPoints:
     """The design points of each tail, and further points that are kept because they told more."""
 
-    def __init__(self, aims: Sequence[Aim], rng: np.random.Generator) -> None:
-        self.aims, self._rng = list(aims), rng
-        self.points: list[list[DesignPoint]] = [[] for _ in aims]
-        self._kept: list[list[tuple[CutSet, Array]]] = [[] for _ in aims]
+    def __init__(self, definitions: Sequence[TailDefinition], rng: np.random.Generator) -> None:
+        self.definitions, self._rng = list(definitions), rng
+        self.points: list[list[DesignPoint]] = [[] for _ in definitions]
+        self._kept: list[list[tuple[CutSet, Array]]] = [[] for _ in definitions]
         self._curvatures: dict[tuple[bytes, int], Curvature] = {}
         self._trusts_gradients = True
 
-    def find(self, function: NormalFunction, explore: bool = False, keep: bool = False) -> float:
+    def find(self, function: NormalFunction, explore: bool = False, keep: bool = False) -> None:
         """Climb from the known points, and if asked ``explore`` for other regions.
 
-        Return how far the points have moved. With ``keep``, a place that one has left stays in
-        use, so that a driver cannot go back to a design that is bad there.
+        With ``keep``, a place that a point has left stays in use, so that a driver cannot go back
+        to a design that is bad there.
         """
         effort = LOCAL
         if explore:
-            radius = max(aim.radius for aim in self.aims)
-            probes = _probes(function.dimension, radius)
-            allowed = FRUGAL.gradients + probes + 2 * function.dimension
-            effort = replace(FRUGAL, patience=2, scattered=probes, gradients=allowed)
-        goals = [aim.goal for aim in self.aims]
+            radius = max(definition.radius for definition in self.definitions)
+            effort = replace(FRUGAL, patience=2, scattered=_probes(function.dimension, radius))
+        goals = [definition.goal for definition in self.definitions]
         search = Search(function, goals, self._rng, replace(effort, tolerance=_CLOSE))
         search.runs.has_gradients &= self._trusts_gradients
         before = self.points
         search.run(before)
         self._trusts_gradients = search.runs.has_gradients
         self.points = _merged(search.points)
-        moved = 0.0
         for index, (old, new) in enumerate(zip(before, self.points, strict=True)):
-            moved = max([moved, *(_distance(p, old) for p in new if self._matters(index, p))])
             for point in old:
                 if keep and point.slope and _distance(point, new) > _MOVED:
                     self._keep(index, point.cut_set, point.point)
-        return moved
 
     def pursue(self, function: NormalFunction, index: int, point: Array, values: Array) -> None:
         """Take up a run that was far worse than predicted: climb from it, or else keep it."""
-        goal = self.aims[index].goal
+        goal = self.definitions[index].goal
         cut_set = goal.cut_sets[int(goal.by_cut_set(values).argmax())]
         runs, known = self._runs(function), [p for p in self.points[index] if p.cut_set == cut_set]
         climb = Climb(runs, goal, cut_set, _CLOSE, radius=goal.radius)
@@ -73,14 +69,26 @@ class Survey:
         elif np.isfinite(values).all():
             self._keep(index, cut_set, point)
 
+    def nearest(self, index: int) -> list[DesignPoint]:
+        """Return the points of a tail's regions that have a part in it."""
+        return [point for point in self.points[index] if self._matters(index, point)]
+
+    def at_level(self, function: NormalFunction, index: int, level: float) -> list[DesignPoint]:
+        """Follow those points to where the quantity reaches a level."""
+        known = self.nearest(index)
+        goal = Goal(list(dict.fromkeys(point.cut_set for point in known)), level)
+        search = Search(function, [goal], self._rng, replace(LOCAL, tolerance=0.03))
+        search.runs.has_gradients &= self._trusts_gradients
+        search.run([known])
+        return search.regions[0].distinct()
+
     def has_gradients(self, function: NormalFunction) -> bool:
         return function.has_gradients and self._trusts_gradients
 
     def is_smooth(self, index: int) -> bool:
         """Whether this tail has regions, and a slope in all that matter."""
-        points = self.points[index]
-        matter = [point for point in points if self._matters(index, point)]
-        return any(p.slope for p in points) and all(p.slope and p.value < np.inf for p in matter)
+        points = self.nearest(index)
+        return bool(points) and all(point.slope and point.value < np.inf for point in points)
 
     def predictors(self, function: NormalFunction, measure: bool = False) -> list[Predictor]:
         """Return a predictor for each tail, with the function's values and slopes as they are now.
@@ -97,9 +105,9 @@ class Survey:
         if measure:
             self._measure(runs, asked, answers)
         found, predictors = iter(answers), []
-        for aim, own in zip(self.aims, places, strict=True):
+        for definition, own in zip(self.definitions, places, strict=True):
             regions = [self._region(place, *next(found)) for place in own]
-            predictors.append(Predictor(aim, tuple(r for r in regions if r is not None)))
+            predictors.append(Predictor(definition, tuple(r for r in regions if r is not None)))
         return predictors
 
     def _region(

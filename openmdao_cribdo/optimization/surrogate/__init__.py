@@ -1,0 +1,1 @@
+"""Optimize on the true model at a few design points."""
