@@ -25,7 +25,7 @@ from openmdao_cribdo.sampling.exposed import (
 )
 from openmdao_cribdo.sampling.handover import handed_over
 from openmdao_cribdo.sampling.sampled_model import SampledModel
-from openmdao_cribdo.uncertainty.uncertainty import Uncertainty, dimension, from_normal
+from openmdao_cribdo.uncertainty.uncertainty import Uncertainty, from_normal
 
 _SMALLEST_BATCH, _LARGEST_BATCH = 2**7, 2**15
 _TYPICAL_SAMPLES = 64  # To check the model with. Few of them are run, if any.
@@ -124,7 +124,7 @@ class AdaptivePoFComp(om.ExplicitComponent):
         while count < most and _relative_error(failures, count) > self.options["rel_error"]:
             # A power of two near an eighth of the count: few batch sizes, and little overshoot.
             batch = int(np.clip(2 ** (count.bit_length() - 4), _SMALLEST_BATCH, _LARGEST_BATCH))
-            points = rng.standard_normal((min(batch, most - count), dimension(uncertainty)))
+            points = rng.standard_normal((min(batch, most - count), uncertainty.dimension))
             values = self._evaluator.outputs_for(design, from_normal(uncertainty, points), [output])
             worst = self.risk.columns(values[output])[0]
             failures += int(np.count_nonzero(worst > self.risk.sign * self.risk.threshold))

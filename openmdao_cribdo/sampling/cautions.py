@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -53,16 +53,18 @@ class DroppedEqualities:
             name for name in self._all if any(self._flow.depends(name, x) for x in roles.sampled)
         ]
         self._moved: set[str] = set()
+        self._looked_at: Hashable = None
         self._extremes = _extremes(columns) if self._reached else {}
         free = interface.inputs.keys() - (roles.sampled.keys() - roles.perturb.keys())
         self._variables = copy.variables or {interface.probe.root.get_source(n) for n in free}
 
-    def look(self, probe: Probe) -> None:
-        """Find out which of them move. To share a component with an uncertain input is no proof."""
-        if len(self._moved) < len(self._reached):
+    def look(self, design: Hashable, probe: Probe) -> None:
+        """Find out which move at a design. To share a component with an input is no proof."""
+        if len(self._moved) < len(self._reached) and design != self._looked_at:
             for name, values in probe(self._extremes, self._reached).items():
                 if len(values) < 2 or not np.all(values == values[0]):
                     self._moved.add(name)
+            self._looked_at = design
 
     def cautions(self, label: str, limited: Iterable[str]) -> list[Caution]:
         if not self._moved:

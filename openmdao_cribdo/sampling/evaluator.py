@@ -17,6 +17,7 @@ from openmdao_cribdo.errors import RiskWarning, check_choice
 from openmdao_cribdo.sampling import failures, low_fidelity
 from openmdao_cribdo.sampling.cautions import Caution, DroppedEqualities, unreached
 from openmdao_cribdo.sampling.dispatch import Dispatcher, declare_dispatch_options, is_parallel
+from openmdao_cribdo.sampling.exposed import design_key
 from openmdao_cribdo.sampling.interface import Interface
 from openmdao_cribdo.sampling.job import Job, Result, value_key
 from openmdao_cribdo.sampling.model_spec import ModelSpec, Shape, remove_folders
@@ -86,7 +87,7 @@ class Evaluator:
         self.discrete: dict[str, Any] = {}  # Those that differ from the model's own values.
         self.discrete_key: Hashable = ()
         self._dispatcher: Dispatcher | None = None
-        self._warned = False
+        self.has_warned = False
 
     @classmethod
     def of(cls, system: System, samples: SampleSet) -> Evaluator:
@@ -114,10 +115,6 @@ class Evaluator:
         batch = _PARALLEL_BATCH if is_parallel(self._system) else _BATCH
         self.runner = Runner(spec, _DENSE_BATCH if interface.has_dense_partials else batch)
         self.runner.adopt(interface.probe)
-
-    @property
-    def plan(self) -> VariableRoles:
-        return self.roles
 
     def resize(self, shapes: dict[str, Shape]) -> None:
         """Take the shapes that the outer problem has given to the unsized inputs."""
@@ -175,14 +172,16 @@ class Evaluator:
     def cautions(self, design: Mapping[str, Array], limited: Iterable[str]) -> list[Caution]:
         """Return what a user must know before relying on limits on these outputs."""
         real, limited = {name: value.real for name, value in design.items()}, list(limited)
-        self._equalities.look(lambda rows, names: self._run(self._job(real, rows, names)).values)
+        key = (design_key(real), self.discrete_key)
+        self._equalities.look(key, lambda rows, of: self._run(self._job(real, rows, of)).values)
         dropped = self._equalities.cautions(self.label, limited)
-        return dropped + unreached(self.roles, self.label, limited)
+        barred = {name for caution in dropped for name in caution.outputs}
+        return dropped + unreached(self.roles, self.label, [y for y in limited if y not in barred])
 
     def warn(self, design: Mapping[str, Array]) -> None:
         """Give the cautions as warnings, before the first pass over the samples."""
-        if not self._warned:
-            self._warned = True
+        if not self.has_warned:
+            self.has_warned = True
             for caution in self.cautions(design, self.limited):
                 warnings.warn(caution.text, RiskWarning, stacklevel=2)
 

@@ -113,8 +113,10 @@ class ModelSpec:
                         "function."
                     )
                 copy = self._set_up(given, size, complex_step)
-        except BaseException:
+        except BaseException as error:
             shutil.rmtree(folder, ignore_errors=True)
+            if MPI and "FakeComm" in str(error):
+                error.add_note("Under MPI, make the model's Problem with comm=MPI.COMM_SELF.")
             raise
         weakref.finalize(copy.problem, shutil.rmtree, folder, ignore_errors=True)
         return copy
@@ -129,6 +131,7 @@ class ModelSpec:
             )
         if _openmdao.is_set_up(problem):
             mode = _openmdao.setup_arguments(problem)["mode"]
+            root.comm = MPI.COMM_SELF if MPI else root.comm  # Under MPI, a driver needs a real one.
         else:
             problem.comm = MPI.COMM_SELF if MPI else problem.comm
             problem.setup(

@@ -122,7 +122,8 @@ class SampledModel:
 
         For a model with equality constraints, it takes a few runs at the current design.
         """
-        return self.evaluator.cautions(self.design(), limited)
+        self.evaluator.has_warned = True  # The caller tells the user.
+        return self.evaluator.cautions(self.design(), [y for y in limited if y in self.outputs])
 
     def coarse(self) -> SampledModel | None:
         """Return the ``low_fidelity`` model, at the same design. It counts its own runs."""

@@ -25,7 +25,7 @@ from openmdao_cribdo.sampling.model_spec import Shape
 from openmdao_cribdo.sampling.roles import local_name
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsystem
-from openmdao_cribdo.uncertainty.sample_set import SampleSet, origin, population, probabilities
+from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import means
 
 
@@ -146,7 +146,7 @@ class SamplingGroup(om.Group, SampleSource):
         self._sampled = self.add_subsystem(f"{stem}_sampled", sampled, None, inputs, promoted)
         self._names, self._nominal = names, None
         self._describe(samples)
-        drawn = origin(samples)
+        drawn = samples.origin
         self.sampled_model = SampledModel(
             self.pathname,
             evaluator,
@@ -177,7 +177,7 @@ class SamplingGroup(om.Group, SampleSource):
                 f"{self.msginfo}: risk {name!r} is in the units {own!r}, but {of!r} is in "
                 f"{units!r}. Give compatible units, or none."
             )
-        component.expect_samples(shape, units)  # type: ignore[arg-type]
+        component.expect_samples(shape, units)
         self.add_subsystem(name, component)
         self.connect(f"{of}_samples", f"{name}.samples")
 
@@ -301,11 +301,11 @@ class SamplingGroup(om.Group, SampleSource):
     def _describe(self, samples: SampleSet) -> None:
         self._in_use = samples
         self._supply = Supply(
-            probabilities(samples),
-            population(samples),
+            samples.probabilities,
+            samples.population,
             self._ready().keep_going,
             None,
-            origin(samples),
+            samples.origin,
             len(samples),
         )
 

@@ -86,7 +86,7 @@ def test_only_outputs_that_a_dropped_equality_would_settle_are_barred():
     with pytest.warns(cr.RiskWarning) as caught:
         prob.run_model()
     assert "move: 'gap'" in str(caught[0].message)
-    dropped, _ = prob.model.mc.sampled_model.cautions(limited)
+    (dropped,) = prob.model.mc.sampled_model.cautions(limited)
     assert dropped.bars and dropped.outputs == ("y",)
 
 
@@ -106,3 +106,14 @@ def test_a_limited_output_that_no_uncertain_input_reaches():
     prob = started(sampled(model, UNCERTAIN.sample(64), {"risk": (cr.MeanComp(limit=5), "y")}))
     with pytest.warns(cr.RiskWarning, match="No uncertain input of 'mc' reaches 'y'"):
         prob.run_model()
+
+
+def test_a_risk_behind_the_users_own_component_is_barred_too():
+    prob = sampled(closed_by_optimizer, UNCERTAIN.sample(64), outputs=["y"])
+    prob.model.add_subsystem("own", om.ExecComp("z = 2 * v", shape=64, has_diag_partials=True))
+    prob.model.add_subsystem("risk", cr.PoFComp(threshold=50, limit=0.4))
+    prob.model.connect("y_samples", "own.v")
+    prob.model.connect("own.z", "risk.samples")
+    with pytest.warns(cr.RiskWarning, match="'gap'"):
+        found = cr.certify(started(prob), num_samples=128)
+    assert found.verdict != "holds"
