@@ -75,8 +75,12 @@ class RiskProblem:
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Span a call: tell the user of oddities before any long work, and close stores after."""
-        self._note_oddities()
-        yield
+        try:
+            self._note_oddities()
+            yield
+        finally:
+            for model in self.models:
+                model.release_store()
 
     def _note_oddities(self) -> None:
         for system in self.prob.model.system_iter(include_self=True):

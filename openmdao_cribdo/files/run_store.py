@@ -1,8 +1,9 @@
 """The format of a store of model runs: an SQLite file of JSON and little-endian doubles.
 
 A *request* says what was asked of the model: the inputs of the design, the sampled inputs, the
-outputs and any derivatives. A *design* gives a request's design inputs their values. A *run* holds
-one sample at one design, with its outputs and then its derivatives, or the reason why it failed.
+outputs and any derivatives. A *design* gives a request's design inputs their values, and has the
+nominal point from which failed samples were tried again. A *run* holds one sample at one design,
+with its outputs and then its derivatives, or the reason why it failed. Names are in sorted order.
 """
 
 import json
@@ -21,13 +22,17 @@ PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {VERSION};
 CREATE TABLE model (token TEXT, variables TEXT);
 CREATE TABLE requests (id INTEGER PRIMARY KEY, request TEXT, checksum INTEGER);
-CREATE TABLE designs (id INTEGER PRIMARY KEY, request INTEGER, checksum INTEGER, design BLOB);
+CREATE TABLE designs (
+    id INTEGER PRIMARY KEY, request INTEGER, checksum INTEGER, design BLOB, nominal BLOB
+);
 CREATE TABLE runs (
     id INTEGER PRIMARY KEY, design INTEGER, key INTEGER, place INTEGER, sample BLOB, results BLOB,
     cost INTEGER, failure TEXT, checksum INTEGER
 );
 CREATE INDEX designs_by_checksum ON designs (checksum);
+CREATE INDEX designs_by_request ON designs (request);
 CREATE INDEX runs_by_key ON runs (design, key);
+CREATE INDEX failed_runs ON runs (id) WHERE failure IS NOT NULL;
 """
 RUN_COLUMNS = "id, design, place, sample, results, cost, failure, checksum"
 
@@ -42,6 +47,12 @@ class Run(NamedTuple):
     results: bytes
     cost: int
     failure: str | None
+
+
+class Design(NamedTuple):
+    request: int
+    values: bytes
+    nominal: bytes
 
 
 class Damaged(Exception):
@@ -62,6 +73,14 @@ def verified(row: tuple) -> Run:
     return run
 
 
+def model_in(connection: sqlite3.Connection) -> tuple[str, dict[str, dict[str, Any]]]:
+    """Return the random token of this store, and the role, shape and units of each variable."""
+    row = connection.execute("SELECT token, variables FROM model").fetchone()
+    if not row:
+        raise Damaged("it describes no model")
+    return row[0], json.loads(str(row[1]))
+
+
 def requests_in(connection: sqlite3.Connection) -> dict[int, dict[str, Any]]:
     """Return every request by its id."""
     found = {}
@@ -72,13 +91,12 @@ def requests_in(connection: sqlite3.Connection) -> dict[int, dict[str, Any]]:
     return found
 
 
-def design_at(connection: sqlite3.Connection, number: int) -> tuple[int, bytes]:
-    """Return the id of a design's request, and its values."""
-    query = "SELECT request, checksum, design FROM designs WHERE id = ?"
-    request, crc, values = connection.execute(query, (number,)).fetchone() or (0, None, None)
-    if not isinstance(values, bytes) or zlib.crc32(values) != crc:
+def design_at(connection: sqlite3.Connection, number: int) -> Design:
+    query = "SELECT checksum, request, design, nominal FROM designs WHERE id = ?"
+    row = connection.execute(query, (number,)).fetchone()
+    if not row or not isinstance(row[2], bytes) or zlib.crc32(row[2]) != row[0]:
         raise Damaged(f"design {number} has the wrong checksum")
-    return request, values
+    return Design._make(row[1:])
 
 
 def is_store(file: Path) -> bool:
@@ -99,7 +117,10 @@ def check_version(connection: sqlite3.Connection) -> None:
 
 def read_only(file: Path) -> sqlite3.Connection:
     """Connect in a way that cannot change the file, also while a study writes to it."""
-    return sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True, timeout=30)
+    file = file.resolve()
+    # With no log beside it the store is at rest, and SQLite need not leave files there.
+    mode = "mode=ro" if Path(f"{file}-wal").exists() else "immutable=1"
+    return sqlite3.connect(f"{file.as_uri()}?{mode}", uri=True, timeout=30)
 
 
 @contextmanager

@@ -1,9 +1,7 @@
 """A store of model runs as a table: a row for each run, with its inputs and its outputs."""
 
-import json
 import math
 import sqlite3
-import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
@@ -12,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.files import run_store
 from openmdao_cribdo.files.table import Request, Table, check_cells
 
@@ -39,7 +36,7 @@ def read_store(file: Path, request: Request) -> Table:
         if request.columns is None:
             known = _names(plain[max(plain, key=counts.__getitem__)])
         names = request.choose(dict.fromkeys(known))
-        variables = json.loads(store.execute("SELECT variables FROM model").fetchone()[0])
+        variables = run_store.model_in(store)[1]
         fitting = {n: asked for n, asked in plain.items() if set(names) <= set(_names(asked))}
         if not fitting:
             raise ValueError(f"no run has all of {', '.join(names)}. Choose fewer with columns=.")
@@ -50,19 +47,17 @@ def read_store(file: Path, request: Request) -> Table:
     finished = np.all([np.isfinite(column).all(axis=1) for column in columns.values()], axis=0)
     if not finished.any():
         raise ValueError("every run in the store failed. Read their inputs alone, with columns=.")
-    if not finished.all():
-        warnings.warn(
-            f"{file}: {count - finished.sum():,} of {count:,} runs failed, and are left out. A "
-            "risk from the others is too low. With only inputs in columns=, all are read.",
-            RiskWarning,
-            stacklevel=4,
-        )
     for name, column in columns.items():
         shape = variables[name]["shape"] if column.shape[1] > 1 else ()
         columns[name] = column[finished].reshape(-1, *shape)
-    return request.table(
-        columns, {n: variables[n]["units"] for n in names if variables[n]["units"]}
-    )
+    units = {name: variables[name]["units"] for name in names if variables[name]["units"]}
+    table = request.table(columns, units)
+    if not finished.all():
+        table.notes.append(
+            f"{count - finished.sum():,} of {count:,} runs failed, and are left out. A risk from "
+            "the others is too low. With only inputs in columns=, all are read."
+        )
+    return table
 
 
 def _names(asked: dict[str, Any]) -> list[str]:
@@ -75,7 +70,7 @@ def _blocks(store: sqlite3.Connection, requests: dict[int, dict]) -> Iterator[di
     for number, request in store.execute("SELECT id, request FROM designs ORDER BY id").fetchall():
         if request not in requests:
             continue
-        asked, design = requests[request], run_store.design_at(store, number)[1]
+        asked, design = requests[request], run_store.design_at(store, number).values
         runs = [run_store.verified(row) for row in store.execute(query, (number,))]
         columns = _split([design] * len(runs), asked["design"])
         for name, sample in _split([run.sample for run in runs], asked["sampled"]).items():

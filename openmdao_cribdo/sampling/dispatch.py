@@ -1,114 +1,97 @@
-"""Where the runs of a model are made: in this process, or on one of the engines."""
+"""The one way by which runs are made: from the store, in this process, or on an engine."""
 
 from __future__ import annotations
 
 import os
-from concurrent.futures import Executor
-from contextlib import closing
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
-import openmdao.api as om
 from openmdao.core.system import System
-from tqdm.auto import tqdm
 
-from openmdao_cribdo.errors import check_count
-from openmdao_cribdo.sampling.engines import ExecutorEngine, MPIEngine, PoolEngine
+from openmdao_cribdo import progress
+from openmdao_cribdo.sampling.dispatch_options import is_parallel, split_over, store_path
+from openmdao_cribdo.sampling.engines import external_codes
+from openmdao_cribdo.sampling.engines.blocks import Engine, Pace, collected
+from openmdao_cribdo.sampling.engines.executor import ExecutorEngine
+from openmdao_cribdo.sampling.engines.host import SerialEngine
+from openmdao_cribdo.sampling.engines.mpi import MPIEngine
+from openmdao_cribdo.sampling.engines.recipe import Recipe, packed
 from openmdao_cribdo.sampling.interface import Interface
-from openmdao_cribdo.sampling.runner import Job, Result, Runner
-
-PROGRESS_DELAY = 2.0
-
-
-def declare_dispatch_options(options: om.OptionsDictionary) -> None:
-    """Declare the options that say where a model is run."""
-    options.declare("workers", None, desc="The number of local processes", check_valid=_workers)
-    options.declare(
-        "executor",
-        None,
-        desc="A concurrent.futures executor",
-        recordable=False,
-        check_valid=_executor,
-    )
-    options.declare(
-        "comm", None, desc="An MPI communicator to split the samples over", recordable=False
-    )
-
-
-def _workers(name: str, value: Any) -> None:
-    if value is not None:
-        check_count(name, value)
-
-
-def _executor(name: str, value: Any) -> None:
-    if value is not None and not isinstance(value, Executor):
-        raise TypeError(
-            f"{name} must be a concurrent.futures.Executor, got {type(value).__name__}. "
-            "For a Dask client, pass client.get_executor()."
-        )
-
-
-def _split_over(system: System) -> Any:
-    """Return the communicator whose ranks share the samples, if there is one."""
-    options = system.options
-    chosen = [name for name in ("workers", "executor", "comm") if options[name] is not None]
-    if len(chosen) > 1:
-        raise ValueError(f"{system.msginfo}: {' and '.join(chosen)} are both set. Keep one.")
-    comm = options["comm"] if chosen else system.comm
-    return comm if comm is not None and comm.size > 1 else None
-
-
-def is_parallel(system: System) -> bool:
-    """Whether a system's options ask for more than this process."""
-    options = system.options
-    split = _split_over(system) is not None
-    return split or int(options["workers"] or 1) > 1 or options["executor"] is not None
+from openmdao_cribdo.sampling.job import Job, Result
+from openmdao_cribdo.sampling.runner import Runner
+from openmdao_cribdo.sampling.store.database import files_of
+from openmdao_cribdo.sampling.store.run_store import RunStore
 
 
 class Dispatcher:
     """Makes every run of one model."""
 
     def __init__(self, system: System, runner: Runner, label: str, interface: Interface) -> None:
-        self._runner, self._label = runner, label
-        comm, workers = _split_over(system), int(system.options["workers"] or 1)
-        self._quiet = comm is not None and comm.rank > 0
-        self._engine: ExecutorEngine | MPIEngine | None = None
+        options, path = system.options, store_path(system)
+        self._runner, self._label, self._here = runner, label, SerialEngine(runner)
+        self._timeout = options["timeout"] and float(options["timeout"])
+        self._engine = self._choose_engine(system, interface, path) or self._here
+        self._store = None
+        if path is not None:
+            counts = options["on_failure"] == "fail"
+            self._store = RunStore(
+                path, interface, self._engine, runner.batch, self._timeout, counts
+            )
+
+    def _choose_engine(
+        self, system: System, interface: Interface, store: Path | None
+    ) -> Engine | None:
+        options, runner, comm = system.options, self._runner, split_over(system)
+        # One worker is of use only to outlast a crash.
+        is_guarded = self._timeout or (options["workers"] and options["on_failure"] == "fail")
+        if not is_parallel(system) and not is_guarded:
+            return None
+        recipe = Recipe(
+            where=system.msginfo,
+            batch=runner.batch,
+            timeout=self._timeout,
+            folder=os.getcwd(),
+            is_shared=is_parallel(system),
+            external_outputs=external_codes.declared_outputs(interface.probe.problem),
+            unmirrored=frozenset(map(str, files_of(store) if store else ())),
+        )
+        pace, executor = Pace(runner.batch, single=store is not None), options["executor"]
         if comm is not None:
-            self._engine = MPIEngine(runner, comm)
-        elif workers > 1:
-            self._engine = PoolEngine(runner, workers)
-        elif system.options["executor"] is not None:
-            executor = system.options["executor"]
-            self._engine = ExecutorEngine(runner, executor, 2 * (os.cpu_count() or 1))
+            return MPIEngine(recipe, runner, pace, comm)
+        if recipe.needs_folder and isinstance(executor, ThreadPoolExecutor):
+            raise external_codes.refuse_threads(recipe.where)
+        workers = int(options["workers"] or 1) if executor is None else 0
+        return ExecutorEngine(recipe, packed(runner), pace, executor, workers)
 
     @property
     def is_plain(self) -> bool:
         """Whether runs are simply made in this process, as a subsystem would make them."""
-        return self._engine is None
+        return self._engine is self._here and self._store is None
+
+    def release_store(self) -> None:
+        """Leave the store as one file that others may open. The next run takes it back."""
+        if self._store is not None:
+            self._store.close()
 
     def close(self) -> None:
-        """Stop any worker processes. They start again when they are needed."""
-        if self._engine is not None:
-            self._engine.close()
+        """Release the store and stop any worker processes. They start again when needed."""
+        self.release_store()
+        self._engine.close()
 
     def run(self, job: Job, nominal: bool = False) -> Result:
         """Evaluate the job. Unless it says to keep going, stop at the first failed sample."""
-        if nominal:
-            return self._runner.run(job)
-        with tqdm(
-            total=len(job),
-            desc=f"{self._label} derivatives" if job.wrt else self._label,
-            unit="run",
-            leave=False,
-            delay=PROGRESS_DELAY,
-            disable=self._quiet or None,
-        ) as bar:
-            if self._engine is None:
-                return self._runner.run(job, bar.update)
-            result = Result.empty(job)
-            with closing(self._engine.run(job)) as parts:  # type: ignore[type-var]
-                for start, part in parts:
-                    result.place(start, part)
-                    bar.update(len(next(iter(part.values.values()))))
-                    if result.failures and not job.keep_going:
-                        break
-            return result
+        label = f"{self._label} derivatives" if job.wrt else self._label
+        with progress.runs(label, len(job)) as advance:
+            if isinstance(self._engine, MPIEngine):
+                return self._engine.together(job, lambda: self._run(job, self._engine, advance))
+            return self._run(
+                job, self._here if nominal and not self._timeout else self._engine, advance
+            )
+
+    def _run(self, job: Job, engine: Engine, advance: Callable[..., None]) -> Result:
+        if self._store is not None:
+            return self._store.run(job, engine, advance)
+        if engine is self._here:
+            return self._runner.run(job, advance)
+        return collected(engine, job, advance)

@@ -16,7 +16,8 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.errors import RiskWarning, check_choice
 from openmdao_cribdo.sampling import failures, low_fidelity
 from openmdao_cribdo.sampling.cautions import Caution, DroppedEqualities, unreached
-from openmdao_cribdo.sampling.dispatch import Dispatcher, declare_dispatch_options, is_parallel
+from openmdao_cribdo.sampling.dispatch import Dispatcher
+from openmdao_cribdo.sampling.dispatch_options import declare_dispatch_options, wants_small_batches
 from openmdao_cribdo.sampling.exposed import design_key
 from openmdao_cribdo.sampling.interface import Interface
 from openmdao_cribdo.sampling.job import Job, Result, value_key
@@ -112,7 +113,7 @@ class Evaluator:
         self._defaults = {name: value_key(value) for name, value in self.roles.discrete.items()}
         self._nominal = self.roles.point(_centre(samples), samples.units)
         self._equalities = DroppedEqualities(self.roles, self.roles.columns(samples, samples.units))
-        batch = _PARALLEL_BATCH if is_parallel(self._system) else _BATCH
+        batch = _PARALLEL_BATCH if wants_small_batches(self._system) else _BATCH
         self.runner = Runner(spec, _DENSE_BATCH if interface.has_dense_partials else batch)
         self.runner.adopt(interface.probe)
 
@@ -157,6 +158,10 @@ class Evaluator:
     def is_plain(self) -> bool:
         """Whether runs are simply made in this process, as a subsystem would make them."""
         return self._dispatcher is None or self._dispatcher.is_plain
+
+    def release_store(self) -> None:
+        if self._dispatcher is not None:
+            self._dispatcher.release_store()
 
     def close(self) -> None:
         """Stop any worker processes. They start again when they are needed."""

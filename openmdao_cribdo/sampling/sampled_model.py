@@ -149,6 +149,10 @@ class SampledModel:
         finally:
             self.evaluator.is_paused = before
 
+    def release_store(self) -> None:
+        """Leave its store as one file that another study may open."""
+        self.evaluator.release_store()
+
     @contextmanager
     def remembering(self) -> Iterator[None]:
         """Within the block, make no run again that has lately been made at the same design."""

@@ -1,0 +1,171 @@
+"""Blocks on a ``concurrent.futures`` executor: the user's, or threads that each tend a worker."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import threading
+import uuid
+import weakref
+from collections import deque
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from dataclasses import replace
+from queue import SimpleQueue
+from typing import NamedTuple
+
+from openmdao_cribdo.sampling.engines.blocks import Blocks, Deliver, Done, Pace
+from openmdao_cribdo.sampling.engines.host import Host
+from openmdao_cribdo.sampling.engines.recipe import Recipe, this_process
+from openmdao_cribdo.sampling.job import Job
+
+# An executor does not say how many workers it has. This many blocks find out.
+_FIRST_BLOCKS = 256
+_MODELS_KEPT = 8
+
+logger = logging.getLogger("openmdao_cribdo")
+
+
+class _Order(NamedTuple):
+    """What goes to a worker with each block."""
+
+    key: str  # Of the engine, until it is closed.
+    recipe: Recipe
+    model: bytes
+    sender: str | None  # The user's process, if the executor is theirs.
+    isolate: bool
+
+
+class ExecutorEngine:
+    """Runs blocks on an executor, or else on ``workers`` processes of its own.
+
+    Each worker sets the model up once. A user's executor stays theirs.
+    """
+
+    def __init__(
+        self, recipe: Recipe, model: bytes, pace: Pace, executor: Executor | None, workers: int = 0
+    ) -> None:
+        self._recipe, self._model, self._pace = recipe, model, pace
+        self._executor, self._workers = executor, workers
+        self._isolate = executor is None
+        self._key: str | None = None
+
+    def run(self, job: Job, deliver: Deliver) -> None:
+        blocks, this_pass = Blocks(job, self._pace, deliver), uuid.uuid4().hex
+        pending: dict[Future, tuple[slice, _Order]] = {}
+        finished: SimpleQueue[Future] = SimpleQueue()
+
+        def submit(rows: slice) -> None:
+            future, order = self._submit(job.part(rows), this_pass)
+            pending[future] = rows, order
+            future.add_done_callback(finished.put)
+
+        try:
+            while True:
+                workers = self._workers or len(self._pace.workers)
+                while len(pending) < self._window() and (rows := blocks.take(workers)):
+                    submit(rows)
+                if not any(rows.start < blocks.end for rows, _ in pending.values()):
+                    return
+                future = finished.get()
+                rows, order = pending.pop(future)
+                try:
+                    done = future.result()
+                except Exception as error:
+                    self._recover(error, order)
+                    submit(rows)
+                else:
+                    blocks.give(rows, done)
+        finally:
+            for future in pending:
+                future.cancel()
+            if pending:
+                self.close()
+
+    def close(self) -> None:
+        if self._key is None:
+            return
+        key, self._key = self._key, None
+        self._release()
+        if self._workers and self._executor is not None:
+            self._executor.shutdown(cancel_futures=True)
+            self._executor = None
+        elif self._executor and (
+            self._isolate or self._recipe.timeout or self._recipe.needs_folder
+        ):
+            # No task can be aimed at a worker. One that gets none keeps its process until it ends.
+            with contextlib.suppress(Exception):
+                for number in range(4 * len(self._pace.workers)):
+                    self._executor.submit(_release, key, number)
+
+    def _window(self) -> int:
+        """Return how many blocks to keep submitted. A surplus lets new workers show themselves."""
+        if self._workers:
+            return self._workers * (1 if self._pace.single else 2)
+        return 3 * len(self._pace.workers) + 8 if self._pace.workers else _FIRST_BLOCKS
+
+    def _submit(self, job: Job, this_pass: str) -> tuple[Future, _Order]:
+        if self._key is None:
+            self._key = uuid.uuid4().hex
+            self._release = weakref.finalize(self, _release, self._key)
+        if self._executor is None:
+            self._executor = ThreadPoolExecutor(self._workers)
+        recipe, sender = self._recipe, None if self._workers else this_process()
+        if self._workers > 1:
+            recipe = replace(recipe, threads=max((os.cpu_count() or 1) // self._workers, 1))
+        order = _Order(self._key, recipe, self._model, sender, self._isolate)
+        try:
+            return self._executor.submit(_run_block, order, job, this_pass), order
+        except BrokenExecutor as error:
+            self._recover(error, order)
+            return self._submit(job, this_pass)
+
+    def _recover(self, error: Exception, order: _Order) -> None:
+        """Arrange that a block whose worker died can run again, where a crash does no harm."""
+        where = self._recipe.where
+        if isinstance(error, BrokenExecutor) and order.sender:
+            if not self._workers:
+                self._executor, self._isolate = None, True
+                self._workers = min(max(len(self._pace.workers), 2), os.cpu_count() or 1)
+                logger.warning(
+                    f"{where}: a worker died, and its executor takes no more work. The runs go "
+                    f"on in {self._workers} local processes."
+                )
+        elif type(error).__name__ == "KilledWorker" and not order.isolate:  # Dask has given up.
+            if not self._isolate:
+                logger.warning(f"{where}: workers died. Each now runs the model in a subprocess.")
+            self._isolate = True
+        else:
+            raise error
+
+
+# In a worker's process: the host of each thread, for each engine.
+_hosts: dict[str, dict[int, Host]] = {}
+_released: deque[str] = deque(maxlen=256)
+_lock = threading.RLock()
+
+
+def _run_block(order: _Order, job: Job, this_pass: str) -> Done:
+    with _lock:
+        if order.key in _released:
+            raise RuntimeError(f"{order.recipe.where}: its workers have been stopped.")
+        hosts = _hosts[order.key] = _hosts.pop(order.key, {})
+        is_thread = order.sender == this_process()
+        if order.sender and not is_thread and len(_hosts) > _MODELS_KEPT:
+            del _hosts[next(iter(_hosts))]  # Its engine may have gone without a word.
+        if threading.get_ident() not in hosts:
+            hosts[threading.get_ident()] = Host(order.recipe, order.model, is_thread)
+        host = hosts[threading.get_ident()]
+    return host.run(job, this_pass, order.isolate)
+
+
+def _release(key: str, number: int = 0) -> None:
+    """End an engine's hosts in this process. ``number`` keeps Dask from merging such tasks."""
+    with _lock:
+        if key not in _released:
+            _released.append(key)
+        hosts = _hosts.pop(key, {}).values()
+    for host in hosts:
+        host.dismiss()
+    for host in hosts:
+        host.close()

@@ -1,0 +1,77 @@
+"""What a worker is told once: how to make the model, and where and how long to run it."""
+
+from __future__ import annotations
+
+import os
+import socket
+import traceback
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from openmdao_cribdo.sampling.runner import Runner
+
+THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    where: str  # The system, for messages.
+    batch: int
+    timeout: float | None
+    folder: str  # The user's working folder.
+    is_shared: bool  # Other workers run the model at the same time.
+    # The output files of the model's external codes, as the user's process has them. None if it
+    # has no such codes.
+    external_outputs: frozenset[str] | None
+    unmirrored: frozenset[str]  # Files that a worker's folder does without.
+    threads: int | None = None  # For BLAS, unless the user has set them.
+
+    @property
+    def needs_folder(self) -> bool:
+        return self.is_shared and self.external_outputs is not None
+
+
+def packed(runner: Runner) -> bytes:
+    """Return the model in a form that can be sent."""
+    try:
+        return cloudpickle.dumps((runner.spec, runner.batch))
+    except Exception as error:
+        raise TypeError(
+            f"model cannot be sent to a worker ({error}). It must not hold an open file, a "
+            "lock or a Problem: create these inside the function that builds the model."
+        ) from error
+
+
+def unpacked(model: bytes) -> Runner:
+    return Runner(*cloudpickle.loads(model))
+
+
+def portable(error: BaseException, place: str) -> BaseException:
+    """Return an error that another process can raise, with its traceback as a note."""
+    try:
+        copy = cloudpickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.add_note(f"{place}:\n{''.join(traceback.format_exception(error)).rstrip()}")
+    return copy
+
+
+def this_process() -> str:
+    return f"{socket.gethostname()}:{os.getpid()}"
+
+
+def described(value: Any) -> str:
+    """Spell out data. Other objects may differ from one process to the next, and go by type."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        value = list(value.items())
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(described, value))}]"
+    return (
+        repr(value) if isinstance(value, bool | int | float | str | None) else type(value).__name__
+    )

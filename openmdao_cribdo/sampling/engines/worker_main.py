@@ -1,0 +1,72 @@
+"""The program of a worker process. Its standard input and output carry pickles.
+
+It is sent the recipe, and then jobs. It answers a job with None once the model is set up, and then
+with a result for each step of the job. An error that is no sample's is sent in place of either.
+"""
+
+from __future__ import annotations
+
+import faulthandler
+import os
+import pickle
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+from typing import BinaryIO
+
+from openmdao_cribdo.sampling.engines.guard import end_with_parent
+
+
+def main(folder: str | None, output: int | None) -> None:
+    """``output`` is where the model's printing belongs; by default, with its errors."""
+    end_with_parent()
+    jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2 if output is None else output, 1)
+    faulthandler.enable()
+    try:
+        _serve(jobs, answers, folder)
+    except (EOFError, BrokenPipeError):
+        return
+
+
+def _serve(jobs: BinaryIO, answers: BinaryIO, folder: str | None) -> None:
+    # Imported only now, in case an import prints.
+    import cloudpickle
+
+    from openmdao_cribdo.sampling.engines import external_codes
+    from openmdao_cribdo.sampling.engines.mirror import Mirror
+    from openmdao_cribdo.sampling.engines.recipe import portable, unpacked
+
+    def send(answer: object) -> None:
+        sys.stdout.flush()
+        dumps = cloudpickle.dumps if isinstance(answer, BaseException) else pickle.dumps
+        answers.write(dumps(answer))
+        answers.flush()
+
+    recipe, model, sys.argv = pickle.load(jobs)
+    source = Path(recipe.folder if os.path.isdir(recipe.folder) else os.getcwd())
+    os.chdir(source)
+    mirror = None if folder is None else Mirror(source, Path(folder), recipe.unmirrored)
+    watched = external_codes.watched if recipe.is_shared and mirror is None else nullcontext
+    runner = last_pass = None
+    while True:
+        job, step, this_pass = pickle.load(jobs)
+        try:
+            if mirror is not None and this_pass != last_pass:
+                os.chdir(mirror.refresh())
+            runner, last_pass = runner or unpacked(model), this_pass
+            problem = runner.prepare(job.part(slice(step)))
+            if mirror is not None:
+                external_codes.check_outputs_are_own(problem, recipe)
+            send(None)
+            for start in range(0, len(job), step):
+                with watched():
+                    result = runner.run(job.part(slice(start, start + step)))
+                if mirror is not None:
+                    mirror.check_links()
+                send(result)
+                if result.failures and not job.keep_going:
+                    break
+        except BaseException as error:
+            send(portable(error, "In the worker"))

@@ -1,0 +1,162 @@
+"""The open file of a store: what is read from it and written to it, in bytes."""
+
+from __future__ import annotations
+
+import json
+import os
+import sqlite3
+import uuid
+import weakref
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from openmdao_cribdo.files import run_store
+from openmdao_cribdo.files.run_store import RUN_COLUMNS, Damaged, Design, Run
+from openmdao_cribdo.sampling.store.encoding import Request
+from openmdao_cribdo.sampling.store.lock import Lock
+
+# A store of up to this size is checked whole when it is opened; any run is when it is read.
+_CHECKED_WHOLE = 2**24
+_KEYS_AT_ONCE = 500
+
+NewRun = tuple[bytes, bytes, int, str | None]  # Its sample, results, cost and failure.
+
+
+def files_of(path: Path) -> list[Path]:
+    """Return the store, and the files that lie beside it while it is open."""
+    return [Path(f"{path}{suffix}") for suffix in ("", "-wal", "-shm", "-lock")]
+
+
+class Database:
+    """Locks the file, and creates it with these ``variables`` if there is none."""
+
+    def __init__(self, path: Path, variables: dict[str, Any]) -> None:
+        lock = Lock(path)
+        try:
+            if not path.exists() or path.stat().st_size == 0:
+                _create(path, variables)
+            _verify(path)
+            self._sql = sqlite3.connect(path, timeout=30, check_same_thread=False)
+        except BaseException:
+            lock.release()
+            raise
+        self.close = weakref.finalize(self, _close, self._sql, lock, os.getpid())
+        try:
+            # In write-ahead mode this survives a kill whole, and a power cut undamaged.
+            self._sql.execute("PRAGMA synchronous = NORMAL")
+            self.token, self.variables = run_store.model_in(self._sql)
+            self.requests = run_store.requests_in(self._sql)
+        except BaseException:
+            self.close()
+            raise
+
+    def designs_with(self, values: bytes) -> dict[int, Design]:
+        query = "SELECT id FROM designs WHERE checksum = ?"
+        numbers = [number for (number,) in self._sql.execute(query, (zlib.crc32(values),))]
+        designs = {number: self.design(number) for number in numbers}
+        return {number: design for number, design in designs.items() if design.values == values}
+
+    def design(self, number: int) -> Design:
+        design = run_store.design_at(self._sql, number)
+        if design.request not in self.requests:
+            raise Damaged(f"design {number} has no request")
+        return design
+
+    def runs_of(self, design: int, samples: Sequence[bytes]) -> Iterator[Run]:
+        """Yield the runs of these samples at a design, and perhaps a few others."""
+        keys = sorted(set(map(zlib.crc32, samples)))
+        for start in range(0, len(keys), _KEYS_AT_ONCE):
+            some = keys[start : start + _KEYS_AT_ONCE]
+            yield from self._runs(f"design = ? AND key IN ({'?,' * len(some)}NULL)", design, *some)
+
+    def some_runs(self, request: int, count: int, latest: bool) -> list[Run]:
+        """Return runs that did not fail, from the first or the latest designs of a request."""
+        found: list[Run] = []
+        query = f"SELECT id FROM designs WHERE request = ? ORDER BY id {'DESC' * latest} LIMIT ?"
+        for (design,) in self._sql.execute(query, (request, 64)).fetchall():
+            found += self._runs(
+                "design = ? AND +failure IS NULL LIMIT ?", design, count - len(found)
+            )
+        return found
+
+    def batch_of(self, run: Run, most: int) -> list[Run]:
+        """Return the runs that were made together with this one."""
+        first = run.id - run.place
+        near = self._runs("id >= ? AND id < ? ORDER BY id", first, first + max(most, run.place + 1))
+        return [other for other in near if other.id - other.place == first]
+
+    def failures(self) -> Iterator[Run]:
+        """Yield the failed runs, from the latest back."""
+        return self._runs("failure IS NOT NULL ORDER BY id DESC")
+
+    def add_design(self, request: Request, values: bytes, nominal: bytes) -> int:
+        with self._sql:
+            number = next((n for n, known in self.requests.items() if known == request), None)
+            if number is None:
+                text = json.dumps(request)
+                number = self._insert("requests", text, zlib.crc32(text.encode()))
+            design = self._insert("designs", number, zlib.crc32(values), values, nominal)
+        self.requests[number] = request
+        return design
+
+    def add_batch(self, design: int, runs: list[NewRun]) -> None:
+        """Keep all of these runs, or none."""
+        rows = [
+            (design, zlib.crc32(run[0]), place, *run, run_store.checksum(design, *run))
+            for place, run in enumerate(runs)
+        ]
+        with self._sql:
+            self._sql.executemany("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+
+    def forget(self, runs: Sequence[Run]) -> None:
+        with self._sql:
+            self._sql.executemany("DELETE FROM runs WHERE id = ?", [(run.id,) for run in runs])
+
+    def _runs(self, condition: str, *values: object) -> Iterator[Run]:
+        rows = self._sql.execute(f"SELECT {RUN_COLUMNS} FROM runs WHERE {condition}", values)
+        return map(run_store.verified, rows.fetchall())
+
+    def _insert(self, table: str, *values: object) -> int:
+        statement = f"INSERT INTO {table} VALUES (NULL{', ?' * len(values)})"
+        return self._sql.execute(statement, values).lastrowid or 0
+
+
+def _create(path: Path, variables: dict[str, Any]) -> None:
+    """Make the file in one step, so that a kill cannot leave half of it."""
+    draft = Path(f"{path}-new")
+    # The log of a store that was deleted would be taken for the new one's.
+    for stale in (*files_of(path)[1:3], *files_of(draft), Path(f"{draft}-journal")):
+        stale.unlink(missing_ok=True)
+    with closing(sqlite3.connect(draft)) as sql:
+        sql.executescript(run_store.SCHEMA)
+        sql.execute("INSERT INTO model VALUES (?, ?)", (uuid.uuid4().hex, json.dumps(variables)))
+        sql.commit()
+        sql.execute("PRAGMA journal_mode = WAL")
+    os.replace(draft, path)
+
+
+def _verify(path: Path) -> None:
+    if not run_store.is_store(path):
+        raise ValueError(
+            "this file is no store of model runs, or its start is damaged. It was left as it is. "
+            "Give store another path."
+        )
+    with closing(run_store.read_only(path)) as sql:
+        run_store.check_version(sql)
+        if path.stat().st_size <= _CHECKED_WHOLE:
+            (verdict,) = sql.execute("PRAGMA integrity_check(1)").fetchone()
+            if verdict != "ok":
+                raise Damaged(verdict.splitlines()[-1])
+            for row in sql.execute(f"SELECT {RUN_COLUMNS} FROM runs"):
+                run_store.verified(row)
+
+
+def _close(sql: sqlite3.Connection, lock: Lock, owner: int) -> None:
+    if os.getpid() == owner:  # Not in a process that was forked from it.
+        try:
+            sql.close()
+        finally:
+            lock.release()
