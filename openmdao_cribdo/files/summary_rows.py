@@ -50,7 +50,7 @@ def check_no_summary(grid: Grid, values: dict[int, Array]) -> list[str]:
         for end in sorted({top, line}):
             above, limit = samples[:, : complete[:end].sum()], None if worded or odd else chance
             what = what or _statistic(matrix[:, line], above, steps, worded * rounding, limit)
-        if what and not grid.empty_rows and all(is_number(cells[at]) for cells in ends):
+        if what and not grid.empty_rows.size and all(is_number(cells[at]) for cells in ends):
             place = grid.place(line, min(values))
             return [f"{place}: the row is the {what} of those above. Delete it if it is a summary."]
         if what or named is not None:
