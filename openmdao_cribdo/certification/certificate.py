@@ -9,17 +9,14 @@ from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
-import numpy as np
-
 from openmdao_cribdo._json import decoded_number, encoded
 from openmdao_cribdo.certification.findings import VERDICTS, CertifiedRisk, Findings
+from openmdao_cribdo.certification.replay import fresh_samples_of, uncertainty_of
 from openmdao_cribdo.certification.summary import summary
-from openmdao_cribdo.errors import check_choice
 from openmdao_cribdo.files.decoding import as_text
 from openmdao_cribdo.files.paths import PathLike, existing_file, naming, replacing
-from openmdao_cribdo.uncertainty.records import rebuilt_uncertainty
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
-from openmdao_cribdo.uncertainty.uncertainty import Uncertainty, from_normal
+from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
 
 FORMAT, FORMAT_VERSION = "openmdao_cribdo.certificate", 2
 _NEW_FIELDS = ["assumptions", "low_fidelity_runs", "provenance"]
@@ -82,34 +79,14 @@ class Certificate(Findings):
 
     def uncertainty(self, model: str | None = None) -> Uncertainty:
         """Build the distributions again. ``model`` is the group's path, if there are several."""
-        models = self._recorded("models")
-        model = _chosen("model", model, models)
-        if "data" in models[model]:
-            raise ValueError(f"{model!r} was given measured data, so it has no distributions.")
-        return rebuilt_uncertainty(models[model])
+        return uncertainty_of(self.provenance, model)
 
     def fresh_samples(self, risk: str | None = None) -> SampleSet:
-        """Draw again the samples that a risk was judged on. Name it if there are several."""
-        samples = self._recorded("samples")
-        drawn = samples[risk := _chosen("risk", risk, samples)]
-        if drawn["method"] != "fresh samples" or len(drawn["models"]) != 1:
-            raise ValueError(
-                f"{risk!r} was judged by {drawn['method']} of {', '.join(drawn['models'])}. Only "
-                "plain fresh samples of one model can be drawn from a certificate. The same call "
-                "with the same seed gives the others again."
-            )
-        if not isinstance(drawn["seed"], int):
-            raise ValueError(f"The seed {drawn['seed']!r} has been rounded by another program.")
-        uncertainty = self.uncertainty(drawn["models"][0])
-        rng = np.random.default_rng(drawn["seed"])
-        return from_normal(
-            uncertainty, rng.standard_normal((drawn["count"], uncertainty.dimension))
-        )
+        """Draw again the samples that a risk was judged on. Name it if there are several.
 
-    def _recorded(self, part: str) -> dict[str, Any]:
-        if not self.provenance:
-            raise ValueError("The certificate has format version 1, which records no inputs.")
-        return self.provenance[part]
+        The weights of importance samples are their likelihood ratios over their number.
+        """
+        return fresh_samples_of(self.provenance, risk)
 
     def to_json(self) -> str:
         """Return the certificate as JSON, with "inf", "-inf" and "nan" as text."""
@@ -126,6 +103,12 @@ class Certificate(Findings):
             kind, version = fields.pop("format"), fields.pop("format_version")
             if kind != FORMAT:
                 raise ValueError(f"its format is {kind!r}")
+            if not isinstance(version, int | float):
+                raise ValueError(f"its format_version is {version!r}, which is no number")
+            if version == FORMAT_VERSION:  # A lost field must not pass for one that is empty.
+                _check_complete(Findings, fields)
+                for risk in fields["risks"].values():
+                    _check_complete(CertifiedRisk, risk)
             if version <= FORMAT_VERSION:
                 return cls._from_fields(fields)
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -144,8 +127,7 @@ class Certificate(Findings):
         fields["risks"] = {name: _risk(stored) for name, stored in fields["risks"].items()}
         fields["design"] = _values(fields["design"])
         fields |= _values({key: fields[key] for key in ("objective", "lower_bound", "gap")})
-        certificate = cls(**fields)
-        _check_types(certificate)
+        certificate = cls(**_typed(Findings, fields))
         if verdict != certificate.verdict:
             raise ValueError(f"its verdict {verdict!r} is not that of its risks")
         return certificate
@@ -161,19 +143,12 @@ class Certificate(Findings):
         file = existing_file(path)
         with naming(file):
             text, is_guessed = as_text(file.read_bytes())
-            certificate = cls.from_json(text)
             if is_guessed:
                 raise ValueError(
                     "the certificate was saved again in an encoding that is not Unicode, probably "
                     "Windows-1252 (cp1252), so its text may be garbled. Save it as UTF-8."
                 )
-        return certificate
-
-
-def _chosen(what: str, name: str | None, known: dict[str, Any]) -> str:
-    name = next(iter(known)) if name is None and len(known) == 1 else name
-    check_choice(what, name, known)
-    return str(name)
+            return cls.from_json(text)
 
 
 def _reduce_to_version_1(fields: dict[str, Any]) -> bool:
@@ -194,21 +169,31 @@ def _risk(stored: dict[str, Any]) -> CertifiedRisk:
     fields = stored | _values({key: stored[key] for key in _NUMBERS if key in stored})
     fields["design_points"] = [_values(point) for point in stored.get("design_points", [])]
     fields["importance"] = _values(stored.get("importance", {}))
-    risk = CertifiedRisk(**fields)
-    _check_types(risk)
+    risk = CertifiedRisk(**_typed(CertifiedRisk, fields))
     if risk.verdict not in (None, *VERDICTS):
         raise ValueError(f"{risk.verdict!r} is no verdict")
     return risk
 
 
-def _check_types(record: Findings | CertifiedRisk) -> None:
+def _check_complete(kind: type, fields: dict[str, Any]) -> None:
+    for name in get_type_hints(kind).keys() - fields.keys():
+        raise KeyError(name)
+
+
+def _typed(kind: type, fields: dict[str, Any]) -> dict[str, Any]:
     """Refuse a flag or a count that another program has turned into text: "false" is true."""
-    for name, hint in get_type_hints(type(record)).items():
-        options = get_args(hint) if isinstance(hint, UnionType) else [hint]
-        kinds = [get_origin(option) or option for option in options]
-        kinds += [int, float] if int in kinds or float in kinds else []
-        if hint is not Any and not isinstance(getattr(record, name), tuple(kinds)):
-            raise ValueError(f"its {name} is {getattr(record, name)!r}")
+    hints, typed = get_type_hints(kind), {}
+    for name, value in fields.items():
+        if name not in hints:
+            raise ValueError(f"{name!r} is none of its fields")
+        options = get_args(hints[name]) if isinstance(hints[name], UnionType) else [hints[name]]
+        kinds = tuple(get_origin(option) or option for option in options)
+        if type(value) in (int, float) and type(value) not in kinds and value % 1 == 0:
+            value = int(value) if int in kinds else float(value) if float in kinds else value
+        if Any not in kinds and not isinstance(value, kinds):
+            raise ValueError(f"its {name} is {value!r}")
+        typed[name] = value
+    return typed
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -12,7 +12,9 @@ import scipy
 
 from openmdao_cribdo import __version__, _openmdao
 from openmdao_cribdo._json import encoded
+from openmdao_cribdo.certification.importance import WeightedEvidence
 from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.certification.replay import record_of_proposal
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.sampling.roles import local_name
@@ -22,10 +24,13 @@ from openmdao_cribdo.uncertainty.records import Record, record_of_data, record_o
 
 def provenance_of(problem: RiskProblem, judgements: Mapping[str, Judgement]) -> Record:
     """Return a certificate's ``provenance``, for the design at which the model was last run."""
+    models = {model.path: _model_record(problem, model) for model in problem.models}
     samples = {}
     for risk in problem.risks:
         judgement = judgements[risk.name]
         evidence = judgement.evidence
+        if isinstance(evidence, WeightedEvidence):
+            models[risk.models[0].path]["proposal"] = record_of_proposal(evidence.proposal)
         samples[risk.name] = {
             "models": [model.path for model in risk.models],
             "output": risk.output,
@@ -41,7 +46,9 @@ def provenance_of(problem: RiskProblem, judgements: Mapping[str, Judgement]) -> 
         "scipy": scipy.__version__,
         "python": platform.python_version(),
     }
-    models = {model.path: _model_record(problem, model) for model in problem.models}
+    if all(np.isnan(judgement.record.sampled_value).all() for judgement in judgements.values()):
+        for record in models.values():  # The design owes nothing to the problem's own samples.
+            record.pop("own_samples", None)
     return encoded({"models": models, "samples": samples, "versions": versions})
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
@@ -17,11 +18,9 @@ def tag(name: str, text: str) -> str:
 
 def table(rows: Sequence[Sequence[Any]]) -> str:
     """The first row is the head, which a printer repeats on each page."""
-    head, *body = (
-        f"<tr>{''.join(tag('td' if number else 'th', _cell_text(cell)) for cell in row)}</tr>"
-        for number, row in enumerate(rows)
-    )
-    return f'<div class="table"><table><thead>{head}</thead>{"".join(body)}</table></div>'
+    head = "".join(tag("th", _cell_text(cell)) for cell in rows[0])
+    body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows[1:])
+    return f'<div class="table"><table><thead><tr>{head}</tr></thead>{body}</table></div>'
 
 
 def facts(texts: dict[str, str]) -> str:
@@ -40,6 +39,12 @@ def figures(drawings: Iterable[Drawing], height: float = 3.2) -> str:
         picture = f'<img alt="{escape(caption)}" src="{source}">'
         parts.append(f"<figure>{picture}{tag('figcaption', caption)}</figure>")
     return f'<div class="figures">{"".join(parts)}</div>'
+
+
+def _cell(value: Any) -> str:
+    """A line may break at the minus of 1e-05 unless the number is kept whole."""
+    text = re.sub(r"[\d.]+e-\d+", r"<span>\g<0></span>", escape(_cell_text(value)))
+    return f"<td>{text}</td>"
 
 
 def _cell_text(value: Any) -> str:

@@ -9,6 +9,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from openmdao_cribdo.certification.certificate import Certificate
 from openmdao_cribdo.certification.summary import described, headline
 from openmdao_cribdo.certification.wording import shown
@@ -113,7 +115,8 @@ def _risk_table(run: Run) -> str:
     rows[0] += ["estimate", "interval", "verdict"] if certified else []
     for name, risk in run.risks.items():
         found = certified.get(name)
-        rows.append([name, described(risk), found.limit if found else risk.limit, risk.value])
+        own = None if found and np.isnan(found.sampled_value).all() else risk.value
+        rows.append([name, described(risk), found.limit if found else risk.limit, own])
         if found:
             verdict = (found.verdict or "no limit") + " (in-sample)" * found.in_sample
             rows[-1] += [found.estimate, f"{shown(found.lower)} to {shown(found.upper)}", verdict]

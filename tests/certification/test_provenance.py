@@ -33,7 +33,9 @@ def test_the_json_and_the_model_give_the_same_interval():
         "pof": cr.PoFComp(threshold=1.2, limit=0.02, smoothing="auto"),
         "bpof": cr.BPoFComp(threshold=1, limit=0.05),
     }
-    found = through_json(cr.optimize(started(column(risks, inputs.sample(4096))), confidence=0.9))
+    found = through_json(
+        cr.optimize(started(column(risks, inputs.sample(2048))), 0.9, num_samples=20_000)
+    )
     assert "assuming that beyond its data" in str(found).splitlines()[0]
 
     design = {k: v["value"] for k, v in found.provenance["models"]["mc"]["design_inputs"].items()}
@@ -48,6 +50,14 @@ def test_the_json_and_the_model_give_the_same_interval():
     assert risk.estimate == pytest.approx(cr.bpof(g, 1), rel=1e-12)
     assert risk.lower == pytest.approx(interval("bpof", samples, error)[1], rel=1e-9)
     assert risk.upper == pytest.approx(interval("bpof", samples, 2 * error)[2], rel=1e-9)
+
+
+def test_importance_samples_are_drawn_again_with_their_weights():
+    prob = started(column(cr.PoFComp(threshold=2, limit=1e-4, smoothing="auto"), 256))
+    found = through_json(cr.certify(prob, num_samples=2000, importance_sampling=True))
+    samples, risk = found.fresh_samples(), found.risks["mc.risk"]
+    terms = len(samples) * samples.weights * (limit_state(samples, **found.design) > 2)
+    assert len(terms) == 2000 and terms.mean() == pytest.approx(risk.estimate, rel=1e-12, abs=0)
 
 
 @pytest.mark.parametrize("vectorised", [{}, {"vec_size_option": "n"}])
@@ -141,6 +151,7 @@ def test_a_certificate_saved_again_is_read_or_its_encoding_named(certificate, en
         ('"feasible": true', '"feasible": false, "feasible": true', "'feasible' twice"),
         ('\n "verdict": "holds"', '\n "verdict": "violated"', "not that of its risks"),
         ('"holds"', '"Holds"', "no verdict"),
+        ('"assumptions"', '"presumptions"', "has no 'assumptions'"),
     ],
 )
 def test_an_altered_certificate_is_refused(certificate, old, new, message):
