@@ -4,7 +4,7 @@ Each function has a test of its own in tests/test_openmdao_copies.py.
 """
 
 import os
-from collections.abc import Callable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,6 +15,8 @@ from openmdao.core.component import Component
 from openmdao.core.system import System
 from openmdao.utils import hooks
 from openmdao.utils.relevance import get_relevance
+
+from openmdao_cribdo._typing import Array
 
 
 @contextmanager
@@ -133,6 +135,20 @@ def independent_pairs(component: Component) -> set[tuple[str, str]]:
 def approximation(group: om.Group) -> dict[str, Any]:
     """Return the arguments of a group's ``approx_totals``."""
     return {"method": next(iter(group._approx_schemes), "fd"), **group._owns_approx_jac_meta}
+
+
+def total_product(
+    root: om.Group, mode: str, seeds: Mapping[str, Array], wanted: Iterable[str]
+) -> dict[str, Array]:
+    """Return the total Jacobian's product with flat seeds, from linear vectors that are zero.
+
+    ``compute_jacvec_product`` does the same, but fails for variables of shape ``()``.
+    """
+    given, found = (root._dresiduals, root._doutputs)[:: 1 if mode == "fwd" else -1]
+    for name, seed in seeds.items():
+        given._abs_get_val(root.get_source(name))[:] = -seed
+    root.run_solve_linear(mode)
+    return {name: found._abs_get_val(root.get_source(name)).copy() for name in wanted}
 
 
 def forget_relevance(root: om.Group) -> None:

@@ -131,3 +131,12 @@ def test_forget_relevance_restart_approximations_and_only_between():
         with private.only_between(prob.model, ["y"], [wrt]):
             prob.model.run_linearize()
         assert Counted.points == steps
+
+
+@pytest.mark.parametrize(("mode", "seeded", "wanted"), [("fwd", "x", "y"), ("rev", "y", "x")])
+def test_total_product(mode, seeded, wanted):
+    prob = holding(om.ExecComp("y = 3 * x", x={"shape": ()}, y={"shape": (), "ref": 7.0})).setup()
+    prob.run_model()
+    prob.model.run_linearize()
+    found = private.total_product(prob.model, mode, {seeded: np.array([2.0])}, [wanted])
+    assert found[wanted] == pytest.approx([6])

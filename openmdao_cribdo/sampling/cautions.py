@@ -42,7 +42,7 @@ class DroppedEqualities:
     """The model's own equality constraints, which no driver enforces at the samples."""
 
     def __init__(self, roles: VariableRoles, columns: Mapping[str, Array]) -> None:
-        interface, self._roles = roles.interface, roles
+        interface = roles.interface
         self._flow, copy = interface.flow, interface.probe.copy
         named = {} if interface.probe.runs_driver else copy.equalities
         outputs = {interface.probe.root.get_source(name): name for name in interface.outputs}
@@ -52,7 +52,9 @@ class DroppedEqualities:
         self._reached = [
             name for name in self._all if any(self._flow.depends(name, x) for x in roles.sampled)
         ]
-        self._moved: set[str] = set()
+        # What all the points of a batch share cannot be compared from sample to sample.
+        is_batch = interface.probe.size is not None
+        self._moved = {n for n in self._reached if is_batch and not interface.outputs[n].per_point}
         self._looked_at: Hashable = None
         self._extremes = _extremes(columns) if self._reached else {}
         free = interface.inputs.keys() - (roles.sampled.keys() - roles.perturb.keys())

@@ -111,11 +111,19 @@ class Evaluator:
         self.spec, self.vectorised = spec, spec.vec_size_option is not None
         self.roles = VariableRoles(self.where, interface, samples, inputs, perturb, self.vectorised)
         self._defaults = {name: value_key(value) for name, value in self.roles.discrete.items()}
-        self._nominal = self.roles.point(_centre(samples), samples.units)
+        self._retry_from = self._nominal() if interface.probe.has_state else {}
         self._equalities = DroppedEqualities(self.roles, self.roles.columns(samples, samples.units))
         batch = _PARALLEL_BATCH if wants_small_batches(self._system) else _BATCH
         self.runner = Runner(spec, _DENSE_BATCH if interface.has_dense_partials else batch)
         self.runner.adopt(interface.probe)
+
+    def _nominal(self) -> dict[str, Array]:
+        """Return one row of the inputs' means, or of their medians where they have none."""
+        centre = {
+            name: mean if np.isfinite(mean).all() else np.median(self.samples[name], axis=0)
+            for name, mean in means(self.samples).items()
+        }
+        return self.roles.point(centre, self.samples.units)
 
     def resize(self, shapes: dict[str, Shape]) -> None:
         """Take the shapes that the outer problem has given to the unsized inputs."""
@@ -230,7 +238,7 @@ class Evaluator:
         self, design: Mapping[str, Array], columns: Mapping[str, Array], outputs: Iterable[str]
     ) -> Job:
         sizes = {name: self.roles.interface.outputs[name].size for name in outputs}
-        more = {"keep_going": True, "discrete": self.discrete, "nominal": self._nominal}
+        more = {"keep_going": True, "discrete": self.discrete, "nominal": self._retry_from}
         return Job(design, columns, self.roles.perturb, sizes, **more)  # type: ignore[arg-type]
 
     def _run(self, job: Job, nominal: bool = False) -> Result:
@@ -245,17 +253,9 @@ class Evaluator:
         """Word the failure of a job's one row. The advice depends on how the nominal point does."""
         works = False
         if sample is not None and not failures.is_mistake(reason):
-            works = not self._run(self._job(job.design, self._nominal, job.outputs)).failures
+            works = not self._run(self._job(job.design, self._nominal(), job.outputs)).failures
         which = "the nominal point" if sample is None else f"sample {sample}"
         inputs = {name: column[0] for name, column in job.points().items()}
         return failures.failure_error(
             f"{which} of {self.label!r}", reason, inputs, self.changed(job.design), works
         )
-
-
-def _centre(samples: SampleSet) -> dict[str, Array]:
-    """Return the inputs' means, or their medians where they have none."""
-    return {
-        name: mean if np.isfinite(mean).all() else np.median(samples[name], axis=0)
-        for name, mean in means(samples).items()
-    }

@@ -83,7 +83,7 @@ class Interface:
                 variable = self._describe(name, source, units, larger, not automatic)
                 if not automatic:
                     self.outputs[name] = variable
-                if free:
+                if free and variable.size:
                     self.inputs[name] = variable
 
     def _describe(

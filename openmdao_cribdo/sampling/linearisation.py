@@ -101,8 +101,7 @@ class Linearisation:
 
     def _product(self, mode: str, seed: dict[str, Array], others: Sizes) -> dict[str, Array]:
         self._inner.clear_linear()
-        names = (list(others), list(seed)) if mode == "fwd" else (list(seed), list(others))
-        return self._inner.problem.compute_jacvec_product(*names, mode, seed)
+        return _openmdao_copies.total_product(self._inner.root, mode, seed, others)
 
     def _products(self, blocks: Blocks, of: Sizes, wrt: Sizes, modes: tuple[str, ...]) -> None:
         """A product gives one entry at every point of a batch, since the points are independent.
@@ -121,7 +120,7 @@ class Linearisation:
                     seed = np.zeros(inner.view(name).size)
                     seed.reshape(-1, size)[rows, entry] = 1.0
                     for other, product in self._product(mode, {name: seed}, others).items():
-                        found = np.reshape(product, (-1, others[other]))
+                        found = product.reshape(-1, others[other])
                         found = found[rows] if len(found) > 1 else found
                         if mode == "fwd":
                             blocks[other, name][rows, :, entry] = found
@@ -152,7 +151,7 @@ class Linearisation:
                 if mode == "rev" and not slopes:
                     raise
             else:
-                slopes[mode] = sum(np.ravel(product[n]) @ dual[n] for n in dual)
+                slopes[mode] = sum(product[n] @ dual[n] for n in dual)
         size = max(map(abs, slopes.values()))
         if np.ptp(list(slopes.values())) > _AGREEMENT * size + 1e-12:
             return (), _Trial(step, weight, slopes)

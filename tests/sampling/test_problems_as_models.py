@@ -325,3 +325,21 @@ def test_openmdaos_commands_describe_the_users_problem():
     command = [sys.executable, "-c", code, "tree", "script.py"]
     shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "outer_sampled" in shown and "hidden" not in shown
+
+
+def test_empty_and_shapeless_inputs():
+    class Ballasted(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("load", 1.0, shape=())
+            self.add_input("arm", 2.0, shape=())
+            self.add_input("ballast", np.zeros(0))
+            self.add_output("moment", shape=())
+            self.declare_partials("moment", "arm", method="fd")
+
+        def compute(self, inputs, outputs):
+            outputs["moment"] = inputs["load"] * inputs["arm"] + inputs["ballast"].sum()
+
+    prob = started(sampled(Ballasted, {"load": LOADS}, outputs=["moment"]), arm=3.0)
+    prob.run_model()
+    np.testing.assert_allclose(prob.get_val("moment_samples"), 3 * LOADS)
+    assert_totals(prob, ["moment_samples"], ["arm"])
