@@ -15,15 +15,29 @@ from openmdao_cribdo import _openmdao, _openmdao_lead
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components import drivers
 from openmdao_cribdo.components.terms import Entry
+from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.risk import Risk
 
+_MOST_SPREADS = 30  # A normal distribution has 4 to 8.
 
-def scale_of(entry: Entry) -> float:
-    """Return the scatter of an entry's samples, or a stand-in that is never zero."""
+
+def tail_spread(g: Empirical, p: float) -> float:
+    """Return how far the worse half of a tail lies beyond the whole, on 20 samples or more."""
+    p = min(max(p, float(g.top(20)[1].sum())), 1.0)
+    return g.superquantile(p / 2) - g.superquantile(p)
+
+
+def scale_of(entry: Entry, p: float | None) -> float:
+    """Return the scatter of an entry's samples, or a stand-in that is never zero.
+
+    The tail of probability ``p`` caps it, where the samples reach much further on the safe side.
+    """
     values = entry.exact.values[:65536]
     values = values[np.isfinite(values)]
     size = float(np.abs(values).max(initial=0.0))
     scatter = float(values.std()) if size else 0.0
+    if p and p < 1 and 0 < (spread := tail_spread(entry.exact, p)) < np.inf:
+        scatter = min(scatter, _MOST_SPREADS * spread)
     # An entry with no scatter, or only rounding noise, is scaled by its distance to go.
     distance = float(np.nan_to_num(abs(entry.level - values[0]))) if len(values) else 0.0
     return max(scatter, 1e-2 * distance, 1e-9 * size) or 1.0

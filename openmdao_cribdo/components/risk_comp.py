@@ -267,8 +267,10 @@ class RiskComp(om.ExplicitComponent):
                 self.limit.pose(step.driver, self._levels, self._scale)
 
     def _measure_scale(self, inputs: Any) -> None:
-        given = self._form.scale
-        self._scale = np.array([*map(scale_of, self._entries(inputs))]) if given is None else given
+        given, p = self._form.scale, self.risk.tail_probability
+        if given is None:
+            given = np.array([scale_of(entry, p) for entry in self._entries(inputs)])
+        self._scale = given
 
     def _check_tail(self, count: int, entries: list[Entry], found: Any = None) -> None:
         """Warn, once, when a risk rests on a handful of samples."""

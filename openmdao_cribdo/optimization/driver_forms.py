@@ -12,7 +12,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.forms import Form, Formula
-from openmdao_cribdo.components.limit import scale_of
+from openmdao_cribdo.components.limit import scale_of, tail_spread
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.terms import Entry, Term
 from openmdao_cribdo.measures.empirical import Empirical
@@ -44,7 +44,7 @@ class DriverForm(Form):
         self._system = definition.system if smooth and has_kinks else None
         self._offsets, self._width = np.zeros(len(risk.low)), 0.0
         self.begin()
-        self._is_limited = bool(risk.limited.any())
+        self._is_limited, self._has_own_limit = bool(risk.limited.any()), not risk.constraints
         self._spreads: dict[int, float] = {}
 
     @property
@@ -70,26 +70,27 @@ class DriverForm(Form):
             return term
         return replace(term, by_samples=lambda: by_samples() * slopes)
 
-    def adjust(self, entries: list[Entry]) -> bool:
+    def adjust(self, entries: list[Entry], margin: Array | float) -> bool:
         """Fit the form to the samples as they are now. Return whether the driver would notice."""
         if not self._kernel and not self._system:
             return False
-        changed = False
+        changed, margins = False, np.broadcast_to(margin, len(entries))
         if self._system and not 0.5 < self._width / self._width_for(entries[0]) < 2:
             self._width, changed = self._width_for(entries[0]), True
         for entry in entries:
             p, smooth = self._tail(entry), self._smoothed(entry, 0.0)[0].distribution
             right = getattr(entry.distribution, self._by)(p)
             offset = float(np.nan_to_num(right - getattr(smooth, self._by)(p), posinf=0, neginf=0))
-            changed |= self._correct(entry, offset, entry.level - right)
+            room = entry.level - margins[entry.index] - right if self._has_own_limit else 0.0
+            changed |= self._correct(entry, offset, room)
         return changed
 
     def _correct(self, entry: Entry, offset: float, room: float) -> bool:
         """Take a new offset, and return whether the old one misplaced a limit that matters."""
-        i, tolerance = entry.index, _SETTLED * scale_of(entry)
+        i, tolerance = entry.index, _SETTLED * scale_of(entry, self._p)
         excess, allowance = self._offsets[i] - offset, self._allowances[i]
         error = abs(excess - allowance)
-        is_far = room > 2 * error + 1e-3 * scale_of(entry)
+        is_far = room > 2 * error + 1e-3 * scale_of(entry, self._p)
         is_wrong = self._is_limited and not is_far and error > allowance + tolerance
         if is_wrong and error > self._errors[i] / 3:
             # Among many variables each run ends at other samples. Stay safe of that scatter.
@@ -116,15 +117,13 @@ class DriverForm(Form):
         return min(found(entry.level), 0.5)
 
     def _width_for(self, entry: Entry) -> float:
-        g = entry.exact
-        p = min(max(self._tail(entry), float(g.top(20)[1].sum())), 1.0)
-        spread = g.superquantile(p / 2) - g.superquantile(p)
-        return _ROUNDING * (spread if 0 < spread < np.inf else 0.1 * scale_of(entry))
+        spread = tail_spread(entry.exact, self._tail(entry))
+        return _ROUNDING * (spread if 0 < spread < np.inf else 0.1 * scale_of(entry, self._p))
 
     def _sloping(self, entry: Entry, flat: Term) -> Term:
         """Continue bPoF beyond 1 by the mean, and an objective towards 0 by the worst sample."""
         g: Empirical | Smoothed = entry.distribution
-        spread = self._spreads.setdefault(entry.index, scale_of(entry))
+        spread = self._spreads.setdefault(entry.index, scale_of(entry, self._p))
         beyond = (g.superquantile(flat.value) - entry.level) / spread
         if not np.isfinite(beyond) or not (flat.value or self._is_objective):
             return flat

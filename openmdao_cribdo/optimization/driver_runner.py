@@ -124,7 +124,9 @@ class DriverRunner:
 
     def _adjust(self, own: Mapping[str, DriverForm]) -> bool:
         changed = [
-            own[risk.name].adjust(risk.component.current_entries())
+            own[risk.name].adjust(
+                risk.component.current_entries(), self.margins.get(risk.name, 0.0)
+            )
             for risk in self.problem.risks
             if risk.name in own and isinstance(risk.component, RiskComp)
         ]

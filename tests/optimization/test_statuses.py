@@ -169,3 +169,9 @@ def test_a_pof_limit_is_smoothed_for_the_driver_alone():
     np.testing.assert_array_equal(prob.get_val("risk.pof"), cr.pof(g, 1))
     np.testing.assert_array_equal(prob.get_val("risk.quantile"), cr.quantile(g, 0.98))
     assert 0.019 < cr.pof(g, 1).max() <= 0.02
+
+
+def test_a_smoothed_limit_stays_exact_when_it_is_tightened():
+    for seed in range(3):
+        found = cr.optimize(three_limits(4096), 0.95, num_samples=20_000, seed=seed)
+        assert (found.status, found.verdict) == ("converged", "holds")
