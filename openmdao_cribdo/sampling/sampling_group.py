@@ -28,6 +28,12 @@ from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsyst
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import means
 
+_READ_AT_SETUP = (
+    *("model", "low_fidelity", "vec_size_option", "run_driver", "samples", "inputs", "perturb"),
+    *("outputs", "nominal", "nominal_at", "on_failure", "failure_value"),
+    *("workers", "executor", "comm", "timeout", "store"),
+)
+
 
 def _check_samples(name: str, value: Any) -> None:
     if not isinstance(value, SampleSet):
@@ -221,9 +227,7 @@ class SamplingGroup(om.Group, SampleSource):
         return super().get_responses(*args, **kwargs)
 
     def _choices(self) -> list[Any]:
-        names = ("model", "samples", "outputs", "nominal", "nominal_at", "perturb", "on_failure")
-        more = ("failure_value", "run_driver", "low_fidelity")
-        return [*(id(self.options[name]) for name in (*names, *more)), *self._risks]
+        return [*(id(self.options[name]) for name in _READ_AT_SETUP), *self._risks]
 
     def _warn_of_unweighted_use(self) -> None:
         wiring = Wiring(self)

@@ -226,3 +226,11 @@ def test_an_instance_is_no_model():
     started(sampled(lambda: shared, {"load": [1.0]}, outputs=["moment"]))
     with pytest.raises(ValueError, match="new system each time"):
         started(sampled(lambda: shared, {"load": [1.0]}, outputs=["moment"]))
+
+
+@pytest.mark.parametrize("option", [{"store": "runs.db"}, {"workers": 2}, {"inputs": []}])
+def test_an_option_that_is_set_after_setup_is_not_ignored(option):
+    prob = started(beam({}))
+    prob.model.mc.options.update(option)
+    with pytest.raises(RuntimeError, match=r"Call setup\(\) again"):
+        prob.run_model()
