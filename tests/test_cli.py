@@ -57,6 +57,16 @@ def test_run_as_json(cribdo, flags, area):
     assert cr.Certificate.from_json(json.dumps(result["certificate"])).design == result["design"]
 
 
+def test_a_surrogate_run_takes_few_runs_and_has_a_report(cribdo):
+    status, out, _ = cribdo("run short-column --surrogate --confidence 0.95 --json")
+    result = json.loads(out)
+    assert (status, result["verdict"]) == (0, "holds") and result["certificate"][
+        "model_runs"
+    ] < 1000
+    assert 222.58 < result["objective"] < 1.02 * 222.58
+    assert "assuming that" in cribdo(f"report {result['recorder']}")[1]
+
+
 def test_the_fin(cribdo):
     flags = "--measure superquantile --target 0.05 --samples 4096 --cost-weights table --json"
     assert json.loads(cribdo(f"run cooling-fin {flags}")[1])["objective"] == pytest.approx(

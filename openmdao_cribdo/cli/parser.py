@@ -51,6 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--cost-weights", choices=["formula", "table"], help="for the fin (default: formula)")
     add("--confidence", type=_number, help="tighten the limit until it holds with this confidence")
     add("--importance-sampling", action="store_true", help="for a rare target, such as 1e-6")
+    add("--surrogate", action="store_true", help="reach the design in a few hundred model runs")
 
     add = command(
         "report",

@@ -10,7 +10,7 @@ from openmdao_cribdo.measures.bootstrap import bootstrap_interval, collect
 from openmdao_cribdo.measures.intervals import FEWEST, Interval, interval, tail_size
 from openmdao_cribdo.measures.risk import TITLES
 from openmdao_cribdo.measures.validation import as_levels, orientation
-from openmdao_cribdo.uncertainty.sample_set import SampleSet, population, probabilities
+from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
 
 def execute(arguments: Namespace) -> int:
@@ -19,12 +19,12 @@ def execute(arguments: Namespace) -> int:
     sign, threshold = orientation("--tail", arguments.tail), arguments.threshold
     level = None if threshold is None else sign * float(as_levels("--threshold", threshold))
     samples, name = _read(arguments)
-    collected = collect(sign * samples[name].ravel(), probabilities(samples), p, level)
+    collected = collect(sign * samples[name].ravel(), samples.probabilities, p, level)
     found = {}
     for measure in ("pof", "bpof") * (level is not None) + ("quantile", "superquantile"):
         # A count and an order statistic have exact intervals; likelihood ratios are not resampled.
         exact = samples.weights is None and measure in ("pof", "quantile")
-        if exact or population(samples):
+        if exact or samples.population:
             estimate, lower, upper = interval(measure, collected, error)
         else:
             estimate, lower, upper = bootstrap_interval(measure, collected, error, seed=0)

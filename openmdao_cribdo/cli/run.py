@@ -24,6 +24,7 @@ def execute(arguments: Namespace) -> int:
                 arguments.confidence,
                 "log" if _is_convex(arguments) else False,
                 arguments.importance_sampling,
+                surrogate=arguments.surrogate,
             )
         om.n2(prob, outfile=str(files["n2"]), show_browser=False)
     finally:
@@ -50,8 +51,12 @@ def execute(arguments: Namespace) -> int:
 
 
 def _is_convex(arguments: Namespace) -> bool:
-    """The column is convex in log w and log h, under the two measures that keep convexity."""
-    return arguments.problem == "short-column" and arguments.measure in ("bpof", "superquantile")
+    """The column is convex in log w and log h, under the two measures that keep convexity.
+
+    Showing it takes many passes over the samples, which a surrogate is there to avoid.
+    """
+    keeps_convexity = arguments.measure in ("bpof", "superquantile")
+    return arguments.problem == "short-column" and keeps_convexity and not arguments.surrogate
 
 
 def _problem(arguments: Namespace) -> om.Problem:

@@ -15,8 +15,8 @@ from openmdao_cribdo.sampling.cautions import Caution
 from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.interface import Variable
 from openmdao_cribdo.sampling.run_memory import RunMemory
+from openmdao_cribdo.uncertainty.joint import JointDistribution
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
-from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
 
 _STEP, _AGREEMENT = 1e-3, 1e-2
 
@@ -34,7 +34,7 @@ class SampledModel:
     evaluator: Evaluator
     outputs: tuple[str, ...]
     failure_values: Mapping[str, float]
-    uncertainty: Uncertainty | None
+    uncertainty: JointDistribution | None
     seed: int | None
     design: Callable[[], dict[str, Array]]
 

@@ -98,6 +98,15 @@ class Distribution(ABC):
         return np.select([z == -np.inf, z == np.inf, np.isnan(z)], [lower, upper, z], inside)[()]
 
 
+def truncated_standard_normal(z: Array, first: Array, last: Array) -> Array:
+    """Return the quantiles at Phi(z) of a standard normal that is cut off at two bounds."""
+    below, above = special.log_ndtr(z), special.log_ndtr(-z)
+    left = np.logaddexp(above + special.log_ndtr(first), below + special.log_ndtr(last))
+    right = np.logaddexp(above + special.log_ndtr(-first), below + special.log_ndtr(-last))
+    cut = np.where(left < right, 1, -1) * special.ndtri_exp(np.minimum(left, right))
+    return np.clip(cut, first, last)
+
+
 class Steps:
     """A scalar distribution as a staircase over z, for integrals.
 

@@ -36,12 +36,7 @@ class JointDistribution:
                 "Uncertainty needs a mapping with at least one input, such as "
                 f"{{'F': cr.normal(500, 100)}}; got {marginals!r}."
             )
-        for name in units or {}:
-            if name not in marginals:
-                raise ValueError(
-                    f"units names {name!r}, which is no input. {suggestion(name, marginals)}"
-                )
-        self.units = {name: unit for name, unit in (units or {}).items() if unit is not None}
+        self.units = checked_units(units, marginals)
         self.marginals = {name: Marginal(name, source) for name, source in marginals.items()}
         self.labels: list[str] = []
         self.slices: dict[str, slice] = {}
@@ -115,3 +110,13 @@ class JointDistribution:
             return {}
         factors = (shares / shares.sum() / np.where(lengths > 0, lengths, 1.0)) @ squares
         return {name: float(factors[own].sum()) for name, own in self.slices.items()}
+
+
+def checked_units(
+    units: Mapping[str, str | None] | None, names: Mapping[str, Any]
+) -> dict[str, str]:
+    """Return the units that are set, after checking that each belongs to a known input."""
+    for name in units or {}:
+        if name not in names:
+            raise ValueError(f"units names {name!r}, which is no input. {suggestion(name, names)}")
+    return {name: unit for name, unit in (units or {}).items() if unit is not None}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,9 +16,7 @@ from openmdao_cribdo.files.formats import read_table, write_table
 from openmdao_cribdo.files.paths import PathLike, naming
 from openmdao_cribdo.files.table import Request, Table
 from openmdao_cribdo.measures.validation import as_samples, as_weights, normalised
-
-if TYPE_CHECKING:
-    from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
+from openmdao_cribdo.uncertainty.joint import JointDistribution, checked_units
 
 Codes = float | str | Sequence[float | str]
 
@@ -27,7 +25,7 @@ Codes = float | str | Sequence[float | str]
 class Origin:
     """How a sample set was drawn, so that more can be drawn."""
 
-    uncertainty: Uncertainty
+    uncertainty: JointDistribution
     method: str
     seed: int
 
@@ -175,16 +173,6 @@ class SampleSet:
         return f"<SampleSet of {len(self):,} {weighted}samples of {', '.join(self)}>"
 
 
-def checked_units(
-    units: Mapping[str, str | None] | None, names: Mapping[str, Any]
-) -> dict[str, str]:
-    """Return the units that are set, after checking that each belongs to a known input."""
-    for name in units or {}:
-        if name not in names:
-            raise ValueError(f"units names {name!r}, which is no input. {suggestion(name, names)}")
-    return {name: unit for name, unit in (units or {}).items() if unit is not None}
-
-
 def _frozen(values: Array) -> Array:
     copy = np.array(values, order="C")
     copy.flags.writeable = False
@@ -201,22 +189,12 @@ def population(samples: SampleSet) -> int | None:
     return samples.population
 
 
-def probabilities(samples: SampleSet) -> Array | None:
-    """Return each sample's probability, or None when all are 1 / len(samples)."""
-    return samples.probabilities
-
-
 def with_provenance(
     samples: SampleSet, origin: Origin | None, population: int | None = None
 ) -> SampleSet:
     """Record on a new set where it came from, and return it."""
     samples.origin, samples.population = origin, population
     return samples
-
-
-def whole(samples: SampleSet) -> SampleSet:
-    """Return the set that these samples were taken from, or else themselves."""
-    return samples.whole
 
 
 def subset(samples: SampleSet, index: Array) -> SampleSet:

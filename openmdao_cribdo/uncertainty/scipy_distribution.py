@@ -10,13 +10,19 @@ import numpy as np
 from scipy import special, stats
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.uncertainty.distribution import DEEPEST, LARGEST, Distribution
+from openmdao_cribdo.uncertainty.distribution import (
+    DEEPEST,
+    LARGEST,
+    Distribution,
+    truncated_standard_normal,
+)
 from openmdao_cribdo.uncertainty.scipy_source import Column, parameters, stock_name, unwrapped
 from openmdao_cribdo.uncertainty.tail_tables import ContinuousTail, DiscreteTail
 
 _BODY = 4.0  # Within this many standard normals every inverse of SciPy's has digits to spare.
-# Common families whose moments SciPy has in a closed form that does not cancel.
-_PLAIN = ("norm", "lognorm", "gumbel_r", "weibull_min", "uniform", "expon", "gamma", "beta")
+# Common families that need no test: of their inverses and moments, or of their moments alone.
+_EXACT = ("norm", "lognorm", "gumbel_r", "weibull_min", "uniform", "expon")
+_PLAIN = (*_EXACT, "gamma", "beta")
 _NARROW = 100  # The width up to which a discrete body is summed value by value.
 _SLOW = ("ksone", "kstwo", "norminvgauss")  # Their own inverses search for a root too.
 _TEST_DEPTHS = np.concatenate([np.arange(_BODY, 10, 0.5), np.arange(10, DEEPEST + 1, 3)])
@@ -45,7 +51,7 @@ class ScipyDistribution(Distribution):
         self.shape = self._median.shape
         if self.is_discrete and not self.shape and self._width() < _NARROW:
             self._body = 0.0  # A table is as exact as SciPy's inverse, and much faster.
-        self._reaches: dict[int, float] = {}
+        self._reaches = dict.fromkeys((-1, 1) if self.family_name in _EXACT else (), DEEPEST)
         self._tails: dict[int, Callable[[Array], Array]] = {}
         self._entries: dict[Any, ScipyDistribution] = {}
 
@@ -107,10 +113,13 @@ class ScipyDistribution(Distribution):
 
     def from_normal(self, z: Array) -> Array:
         if self.family_name == "norm":
-            return self._median + self._normal_parameters[1] * z
+            return self._median + self._given["scale"] * z
         if self.family_name == "lognorm":
-            low, scale, sigma = self._normal_parameters
+            low, scale, sigma = (self._given[key] for key in ("loc", "scale", "s"))
             return low + scale * np.exp(np.minimum(sigma * z, np.log(LARGEST / np.fmax(scale, 1))))
+        if self.family_name == "truncnorm":
+            loc, scale, first, last = (self._given[key] for key in ("loc", "scale", "a", "b"))
+            return loc + scale * truncated_standard_normal(z, first, last)
         return self._by_parts(np.clip(z, -DEEPEST, DEEPEST))
 
     def _by_parts(self, z: Array) -> Array:
@@ -130,9 +139,9 @@ class ScipyDistribution(Distribution):
         return np.clip(values, -LARGEST, LARGEST).reshape(np.shape(z))
 
     @cached_property
-    def _normal_parameters(self) -> tuple[Array, Array, Array]:
-        given = {"loc": 0.0, "scale": 1.0, "s": 0.0} | parameters(self.source)
-        return np.asarray(given["loc"]), np.asarray(given["scale"]), np.asarray(given["s"])
+    def _given(self) -> dict[str, Array]:
+        given = {"loc": 0.0, "scale": 1.0} | parameters(self.source)
+        return {name: np.asarray(value, dtype=float) for name, value in given.items()}
 
     def _inverse(self, z: Array) -> Array:
         """Each half goes through its own tail probability, so neither end rounds to a bound."""

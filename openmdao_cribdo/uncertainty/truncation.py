@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.uncertainty.distribution import Distribution
+from openmdao_cribdo.uncertainty.distribution import Distribution, truncated_standard_normal
 from openmdao_cribdo.uncertainty.marginal import as_distribution
 
 
@@ -66,14 +66,7 @@ class Truncated(Distribution):
             )
 
     def from_normal(self, z: Array) -> Array:
-        below, above = special.log_ndtr(z), special.log_ndtr(-z)
-
-        def log_tail(sign: int) -> Array:
-            first, last = special.log_ndtr(sign * self._first), special.log_ndtr(sign * self._last)
-            return np.logaddexp(above + first, below + last)
-
-        left, right = log_tail(1), log_tail(-1)
-        own = np.where(left < right, 1, -1) * special.ndtri_exp(np.minimum(left, right))
+        own = truncated_standard_normal(z, self._first, self._last)
         if self.is_discrete:  # At the very edge, rounding could give the value outside it.
             own = np.clip(own, self._first + 1e-11, self._last - 1e-11)
         return np.clip(self.parent.from_normal(own), self.lower, self.upper)

@@ -46,7 +46,7 @@ class Uncertainty(JointDistribution):
         return f"<Uncertainty of {', '.join(self.marginals)}>"
 
 
-def draw(uncertainty: Uncertainty, n: int, method: str, seed: int | None) -> SampleSet:
+def draw(uncertainty: JointDistribution, n: int, method: str, seed: int | None) -> SampleSet:
     """Return samples that remember how they were drawn."""
     count = check_count("The number of samples", n)
     check_choice("method", method, METHODS)
@@ -56,11 +56,6 @@ def draw(uncertainty: Uncertainty, n: int, method: str, seed: int | None) -> Sam
     seed = check_count("seed", seed, minimum=0)
     points = standard_normal(count, uncertainty.dimension, method, np.random.default_rng(seed))
     return with_provenance(from_normal(uncertainty, points), Origin(uncertainty, method, seed))
-
-
-def dimension(uncertainty: JointDistribution) -> int:
-    """Return the number of scalar random variables."""
-    return uncertainty.dimension
 
 
 def from_normal(
