@@ -4,6 +4,7 @@ from common import best_times, check
 
 # isort: split
 import itertools
+import logging
 import os
 import tempfile
 import threading
@@ -65,7 +66,7 @@ def cost_of_a_lookup():
         sampled(Fragile, {"a": a}, **options).setup().run_model()
         prob = sampled(Fragile, {"a": a[:: count // 2000]}, **options).setup()
         prob.run_model()
-        evaluator = prob.model.mc.sampled_model()
+        evaluator = prob.model.mc.sampled_model
         lookups.append(
             lambda model=evaluator, part=prob.model.mc.options["samples"]: model.run(part)
         )
@@ -123,6 +124,7 @@ def loss_of_a_dask_worker():
 
 
 if __name__ == "__main__":
+    logging.getLogger("openmdao_cribdo").setLevel(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         cost_of_the_store()

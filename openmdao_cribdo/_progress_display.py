@@ -9,7 +9,7 @@ from time import monotonic
 from typing import Any
 
 _BAR_INTERVAL, _FIRST_LINE_INTERVAL, _LINE_INTERVAL = 0.2, 10.0, 300.0
-_BAR = "{desc} |{bar:12}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
+_BAR = "{desc} |{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
 
 logger = logging.getLogger("openmdao_cribdo")
 
@@ -58,7 +58,13 @@ class Display:
 
                 title, status, done, total = self._state or ("", "", 0, 0)
                 self._bar = tqdm(
-                    None, title, total or None, False, initial=done, postfix=status, bar_format=_BAR
+                    None,
+                    title,
+                    max(total, done, 1),
+                    False,
+                    initial=done,
+                    postfix=status,
+                    bar_format=_BAR,
                 )
             else:
                 for record in self._held:
@@ -84,7 +90,11 @@ class Display:
     def _draw(self) -> None:
         if self._bar is not None and self._state is not None:
             title, status, done, total = self._state
-            self._bar.n, self._bar.total = done, max(total, done) or None
+            if self._bar.total != (total := max(total, done, 1)):
+                start = self._bar.start_t
+                self._bar.reset(total)  # Nothing else rescales a notebook's bar.
+                self._bar.start_t = start
+            self._bar.n = done
             self._bar.set_description_str(title, refresh=False)
             self._bar.set_postfix_str(status)
 

@@ -86,16 +86,17 @@ class _Pace:
         self._start = monotonic()
         self._first: float | None = None
         self._runs = 0
+        self.is_settled = False
 
     def note(self, finished: int, now: float) -> float | None:
-        """Take in a report, and return the pace once enough have come to tell it."""
+        """Take in a report, and return the pace if there has been one before."""
         if self._first is None:
             self._first = now
             return None
         self._runs += finished
         # Workers report in waves, so wait as long again as the first report took.
-        enough = now - self._first >= max(self._first - self._start, DELAY)
-        return (now - self._first) / self._runs if enough else None
+        self.is_settled = now - self._first >= max(self._first - self._start, DELAY)
+        return (now - self._first) / self._runs
 
 
 class _Call:
@@ -126,7 +127,11 @@ class _Call:
         if now - self._start >= DELAY and self.display.is_due(now):
             self._show(now)
         total = now - self._start + self._seconds_left()
-        if total > 2 * self._foretold and self._seconds_left() > LONG / 10:
+        if (
+            self._pace.is_settled
+            and total > 2 * self._foretold
+            and self._seconds_left() > LONG / 10
+        ):
             self._foretold = total
             self._foretell(total)
 

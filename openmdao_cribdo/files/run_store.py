@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 APPLICATION_ID = int.from_bytes(b"CRiB")
 VERSION = 1
 SCHEMA = f"""
+PRAGMA page_size = 1024;
 BEGIN;
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {VERSION};
@@ -34,6 +35,7 @@ CREATE INDEX designs_by_request ON designs (request);
 CREATE INDEX runs_by_key ON runs (design, key);
 CREATE INDEX failed_runs ON runs (id) WHERE failure IS NOT NULL;
 """
+_NO_DAMAGE = ("BUSY", "CANTOPEN", "FULL", "IOERR", "READONLY")
 RUN_COLUMNS = "id, design, place, sample, results, cost, failure, checksum"
 
 
@@ -130,7 +132,7 @@ def reporting_damage(advice: str) -> Iterator[None]:
         yield
     except (sqlite3.DatabaseError, Damaged, json.JSONDecodeError, UnicodeError) as error:
         code = getattr(error, "sqlite_errorname", "")
-        if code.startswith(("SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_IOERR", "SQLITE_READONLY")):
+        if code.removeprefix("SQLITE_").startswith(_NO_DAMAGE):
             raise ValueError(
                 f"the store cannot be used ({error}). Check the disk and the permissions, and "
                 "that no other program has it open."

@@ -72,18 +72,18 @@ def test_only_fixed_names_that_go_to_or_from_a_program_count_as_shared():
         Path("out.dat").read_text()
 
 
-def test_large_files_are_linked_and_must_not_be_written(scratch, monkeypatch):
+def test_large_files_are_linked_until_they_are_written(scratch, monkeypatch):
     monkeypatch.setattr(mirror, "_LARGEST_COPY", 1000)
     Path("mesh.bin").write_bytes(bytes(2000))
     Path("data/up").symlink_to("..")
     folder = mirror.Mirror(Path.cwd(), scratch / "own", frozenset())
     own = folder.refresh()
     (own / "data/up/out.dat").write_text("5")
-    folder.check_links()
+    assert not folder.copy_changed_links()
     assert (own / "mesh.bin").is_symlink() and Path("out.dat").read_text() == "-1"
     (own / "mesh.bin").write_bytes(bytes(3000))
-    with pytest.raises(RuntimeError, match=r"mesh\.bin changed while the model ran"):
-        folder.check_links()
+    assert folder.copy_changed_links()
+    assert not (folder.refresh() / "mesh.bin").is_symlink()
     monkeypatch.setattr(mirror, "_MOST_ENTRIES", 3)
     with pytest.raises(RuntimeError, match="more than 3 files"):
         folder.refresh()

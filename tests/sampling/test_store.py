@@ -225,7 +225,7 @@ def flipped(data):
     ("damage", "message"),
     [
         (lambda data: data[: len(data) // 2], "truncated or damaged"),
-        (lambda data: data[:-4096] + bytes(4096), "truncated or damaged"),
+        (lambda data: data[:-1024] + bytes(1024), "truncated or damaged"),
         (flipped, "wrong checksum"),
         (lambda data: b"load\n1.0\n", "no store of model runs"),
         (lambda data: data[:68] + bytes(4) + data[72:], "no store of model runs"),
@@ -259,7 +259,7 @@ def test_a_full_disk_does_not_end_the_study(monkeypatch):
 
     def on_small_disk(*args, **kwargs):
         connection = connect(*args, **kwargs)
-        connection.execute("PRAGMA max_page_count = 12")
+        connection.execute("PRAGMA max_page_count = 24")
         return connection
 
     loads = np.linspace(0, 1, 400)

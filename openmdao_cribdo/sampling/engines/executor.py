@@ -18,6 +18,7 @@ from openmdao_cribdo.sampling.engines.blocks import Blocks, Deliver, Done, Pace
 from openmdao_cribdo.sampling.engines.host import Host
 from openmdao_cribdo.sampling.engines.recipe import Recipe, this_process
 from openmdao_cribdo.sampling.job import Job
+from openmdao_cribdo.sampling.lost_runs import is_crash
 
 # An executor does not say how many workers it has. This many blocks find out.
 _FIRST_BLOCKS = 256
@@ -54,6 +55,7 @@ class ExecutorEngine:
         blocks, this_pass = Blocks(job, self._pace, deliver), uuid.uuid4().hex
         pending: dict[Future, tuple[slice, _Order]] = {}
         finished: SimpleQueue[Future] = SimpleQueue()
+        has_crashed = False  # In a job that this ends.
 
         def submit(rows: slice) -> None:
             future, order = self._submit(job.part(rows), this_pass)
@@ -76,10 +78,12 @@ class ExecutorEngine:
                     submit(rows)
                 else:
                     blocks.give(rows, done)
+                    if not job.keep_going:
+                        has_crashed |= any(map(is_crash, done.result.failures.values()))
         finally:
             for future in pending:
                 future.cancel()
-            if pending:
+            if pending or has_crashed:
                 self.close()
 
     def close(self) -> None:
@@ -106,7 +110,7 @@ class ExecutorEngine:
 
     def _submit(self, job: Job, this_pass: str) -> tuple[Future, _Order]:
         if self._key is None:
-            self._key = uuid.uuid4().hex
+            self._key, self._recipe = uuid.uuid4().hex, replace(self._recipe, folder=os.getcwd())
             self._release = weakref.finalize(self, _release, self._key)
         if self._executor is None:
             self._executor = ThreadPoolExecutor(self._workers)

@@ -82,13 +82,14 @@ _watch: ContextVar[_Watch | None] = ContextVar("watch", default=None)
 
 
 @contextmanager
-def watched() -> Iterator[None]:
+def watched(is_needed: bool = True) -> Iterator[None]:
     """Raise `SharesFiles` in a model that runs a program by other means than ExternalCodeComp.
 
     That is before it can take in another worker's file.
     """
-    _listen()
-    token = _watch.set(_Watch())
+    if is_needed:
+        _listen()
+    token = _watch.set(_Watch() if is_needed else None)
     try:
         yield
     finally:

@@ -32,7 +32,7 @@ def command(module: str, *arguments: object) -> list[str]:
     return [sys.executable, "-P", "-c", code, json.dumps([path, arguments])]
 
 
-def main(parent: int, folder: str | None, output: int | None) -> None:
+def main(parent: int, folder: str, output: int | None) -> None:
     """Run a worker until it or ``parent`` ends, clear up, and exit with the worker's status."""
     # External codes start sessions of their own. Adopting orphans is the one way to find those.
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
@@ -52,8 +52,7 @@ def main(parent: int, folder: str | None, output: int | None) -> None:
         if not (killed := kill_descendants(psutil.Process())):
             break
         psutil.wait_procs(killed, timeout=0.1)
-    if folder is not None:
-        shutil.rmtree(folder, ignore_errors=True)
+    shutil.rmtree(folder, ignore_errors=True)
     os._exit(status if status >= 0 else BY_SIGNAL - status)
 
 

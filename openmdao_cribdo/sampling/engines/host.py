@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 import time
 import weakref
-from contextlib import nullcontext
 
 from openmdao_cribdo.sampling.engines import external_codes
 from openmdao_cribdo.sampling.engines.blocks import Deliver, Done
@@ -57,7 +56,7 @@ class Host:
             self._runner = unpacked(self._model)
             self._runner.prepare(job)
         start = time.perf_counter()
-        with external_codes.watched() if self._recipe.is_shared else nullcontext():
+        with external_codes.watched(self._recipe.is_shared):
             result = self._runner.run(job)
         return Done(result, time.perf_counter() - start, self._name)
 
@@ -68,7 +67,8 @@ class Host:
             if self.worker is None:
                 model = self._model if isinstance(self._model, bytes) else packed(self._model)
                 self.worker = Worker(self._recipe, model, self._needs_folder)
-                weakref.finalize(self, self.worker.close)
+                # At exit they would go one by one. Their guards see to it.
+                weakref.finalize(self, self.worker.close).atexit = False
             return self.worker
 
 

@@ -1,7 +1,8 @@
 """A worker's own copy of the user's working folder, in which relative paths lead where they did.
 
 Files are copied, because a link to the output of an earlier run would have every worker write to
-one file. Large files are linked and watched. The folders above are made of links, for ``..``.
+one file. Large files are linked until they are written. The folders above are made of
+links, for ``..``.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ class Mirror:
         self._own = root.joinpath(*self._source.parts[1:])
         self._files: dict[Path, Stamp] = {}
         self._linked: set[Path] = set()
+        self._written: set[Path] = set()
 
     def refresh(self) -> Path:
         """Take over what has changed in the user's folder, and return the worker's."""
@@ -41,19 +43,25 @@ class Mirror:
         for name, stamp in sorted(files.items(), key=lambda item: item[1]):
             total += stamp[0]
             if self._files.get(name) != stamp:
-                self._take(name, link=stamp[0] > _LARGEST_COPY or total > _MOST_COPIED)
+                is_large = stamp[0] > _LARGEST_COPY or total > _MOST_COPIED
+                self._take(name, link=is_large and name not in self._written)
         self._files = files
         return self._own
 
-    def check_links(self) -> None:
-        """Refuse to go on if a run may have written to a file that all workers see."""
-        for name in self._linked:
-            if (self._own / name).is_symlink() and _stamp(self._source / name) != self._files[name]:
-                raise RuntimeError(
-                    f"{self._source / name} changed while the model ran. It is too large to be "
-                    "copied for each worker, so they share it. Delete it if it is the output of "
-                    "an earlier run, or else move it out of the working folder."
-                )
+    def copy_changed_links(self) -> bool:
+        """Copy from now on the linked files that have been written, and say if there were any.
+
+        The run that has just ended may then have read another worker's numbers.
+        """
+        changed = {
+            name
+            for name in self._linked
+            if (self._own / name).is_symlink() and _stamp(self._source / name) != self._files[name]
+        }
+        self._written |= changed
+        for name in changed:
+            self._take(name, link=False)
+        return bool(changed)
 
     def _take(self, name: Path, link: bool) -> None:
         source, own = self._source / name, self._own / name

@@ -36,7 +36,6 @@ class MPIEngine:
             comm.size <= _MOST_FOR_WORKING_LEADER and MPI.Query_thread() == MPI.THREAD_MULTIPLE
         )
         self._busy: dict[int, slice] = {}
-        self._interruption: KeyboardInterrupt | None = None
 
     def close(self) -> None:
         self._host.close()
@@ -48,6 +47,8 @@ class MPIEngine:
         if self._comm.rank > 0:
             return self._follow()
         try:
+            if self._ranks.take_interruption():
+                raise KeyboardInterrupt
             result = lead()
         except BaseException as error:
             self._conclude(portable(error, "On MPI rank 0"))
@@ -104,30 +105,20 @@ class MPIEngine:
 
     def _follow(self) -> Result:
         """Run blocks until rank 0 concludes. Whatever happens here, it gets its answer."""
-        while (order := self._next_order()) is not None:
+        while self._ranks.wait(self._comm.iprobe) and (order := self._comm.recv(source=0)):
             outcome: Done | BaseException
             try:
-                interruption, self._interruption = self._interruption, None
-                if interruption:
-                    raise interruption
+                if self._ranks.take_interruption():
+                    raise KeyboardInterrupt
                 outcome = self._host.run(*pickle.loads(order))
             except BaseException as error:
                 outcome = portable(error, f"On MPI rank {self._comm.rank}")
             self._comm.send((self._comm.rank, cloudpickle.dumps(outcome)), 0)
         conclusion = pickle.loads(self._comm.bcast(None))
         if isinstance(conclusion, BaseException):
-            self._interruption = None
+            self._ranks.take_interruption()
             raise conclusion
         return conclusion
-
-    def _next_order(self) -> bytes | None:
-        while True:
-            try:
-                wait_until(self._comm.iprobe)
-            except KeyboardInterrupt as interruption:  # All ranks must stop at the same job.
-                self._interruption = interruption
-            else:
-                return self._comm.recv(source=0)
 
 
 def _digest(where: str, job: Job) -> bytes:

@@ -42,7 +42,7 @@ class Ranks:
     def __init__(self, comm: Any) -> None:
         self.comm = comm.Dup()  # Our messages cannot then be taken for the user's.
         self._gone: list[int] = []
-        self._meeting: tuple[Any, np.ndarray, bytes] | None = None
+        self._is_interrupted = False
         atexit.register(self._leave)
 
     def agree(self, where: str, digest: bytes) -> None:
@@ -62,19 +62,22 @@ class Ranks:
             )
 
     def _meet(self, digest: bytes, seconds: float = np.inf) -> list[bytes]:
-        if self._meeting is not None:  # Ctrl-C came during the last one.
-            request, digests, _ = self._meeting
-            if not wait_until(request.Test, seconds):
-                return []
-            if not digests.any(axis=1).all():
-                return [row.tobytes() for row in digests]
         digests = np.empty((self.comm.size, DIGEST_SIZE), np.uint8)
         request = self.comm.Iallgather(digest, digests)
-        self._meeting = request, digests, digest
-        if not wait_until(request.Test, seconds):
-            return []
-        self._meeting = None
-        return [row.tobytes() for row in digests]
+        return [row.tobytes() for row in digests] if self.wait(request.Test, seconds) else []
+
+    def wait(self, is_ready: Callable[[], object], seconds: float = np.inf) -> bool:
+        """Wait for another rank, and put off Ctrl-C: all ranks must stop at the same job."""
+        while True:
+            try:
+                return wait_until(is_ready, seconds)
+            except KeyboardInterrupt:
+                self._is_interrupted = True
+
+    def take_interruption(self) -> bool:
+        """Return whether a Ctrl-C has been put off, and forget it."""
+        was_interrupted, self._is_interrupted = self._is_interrupted, False
+        return was_interrupted
 
     def _leave(self) -> None:
         from mpi4py import MPI

@@ -6,7 +6,6 @@ import contextlib
 import math
 import os
 import pickle
-import re
 import signal
 import subprocess
 import sys
@@ -24,17 +23,10 @@ from openmdao_cribdo.sampling.engines.external_codes import SharesFiles
 from openmdao_cribdo.sampling.engines.mirror import PREFIX
 from openmdao_cribdo.sampling.engines.recipe import THREAD_LIMITS, Recipe
 from openmdao_cribdo.sampling.job import Job, Result
+from openmdao_cribdo.sampling.lost_runs import crashed, timed_out
 
-CRASHED = "the model ended its process"
-_TIMED_OUT = "the run was stopped after timeout="
 _FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGHUP", "SIGINT")
 _OF_MPI_RANKS = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "MPI_LOCAL")
-
-
-def timeout_in(failure: str) -> float | None:
-    """Return the limit at which a failed sample was stopped, if that is how it failed."""
-    found = re.match(rf"{_TIMED_OUT}(\S+) s", failure)
-    return float(found[1]) if found else None
 
 
 class _Lost(Exception):
@@ -81,8 +73,7 @@ class Worker:
             try:
                 part = process.receive(self._limit(job))
             except SharesFiles:
-                self._own_folder = True
-                process.stop()
+                process = None  # It has seen to files of its own, and awaits the job anew.
                 continue
             except _Lost as lost:
                 suspects, process = job.part(slice(start, start + step)), None
@@ -119,12 +110,12 @@ class Worker:
                 if self._process is None or self._process.is_stopped:
                     if self._process is not None:
                         self._process.wait()
-                    self._process = _Process(self._recipe, self._own_folder)
+                    self._process = _Process(self._recipe)
                 process = self._process
                 is_new, process.is_new, process.is_busy = process.is_new, False, True
             try:
                 if is_new:
-                    process.send((self._recipe, self._model, sys.argv))
+                    process.send((self._recipe, self._model, self._own_folder, sys.argv))
                 process.send((job, step, this_pass))
                 process.receive(None)
             except _Lost as lost:
@@ -138,14 +129,14 @@ class Worker:
 class _Process:
     """One life of a worker, under its guard."""
 
-    def __init__(self, recipe: Recipe, own_folder: bool) -> None:
+    def __init__(self, recipe: Recipe) -> None:
         self.is_new, self.is_busy, self.is_stopped = True, False, False
         self._timeout = recipe.timeout
         folder = os.path.join(tempfile.gettempdir(), PREFIX + uuid.uuid4().hex)
         output = None if sys.platform == "win32" else os.dup(1)
         try:
             self._guard: Any = subprocess.Popen(
-                guard.command("guard", os.getpid(), folder if own_folder else None, output),
+                guard.command("guard", os.getpid(), folder, output),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=_environment(recipe),
@@ -163,7 +154,7 @@ class _Process:
             self._guard.stdin.flush()
 
     def receive(self, seconds: float | None) -> Any:
-        timer = threading.Timer(seconds, self.stop) if seconds else None
+        timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), self.stop) if seconds else None
         try:
             if timer:
                 timer.start()
@@ -185,11 +176,11 @@ class _Process:
         was_stopped, self.is_stopped = self.is_stopped, True
         status = self.wait()
         if was_stopped and self._timeout:
-            return _Lost(f"{_TIMED_OUT}{self._timeout!r} s", from_outside=False)
+            return _Lost(timed_out(self._timeout), from_outside=False)
         number = -status if status < 0 else status - guard.BY_SIGNAL
         name = next((known.name for known in signal.Signals if known == number), None)
         how = f"by {name}" if name else f"with status {status}"
-        return _Lost(f"{CRASHED} {how}", from_outside=name in _FROM_OUTSIDE)
+        return _Lost(crashed(how), from_outside=name in _FROM_OUTSIDE)
 
     def stop(self) -> None:
         self.is_stopped = True

@@ -10,14 +10,13 @@ import faulthandler
 import os
 import pickle
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 from typing import BinaryIO
 
 from openmdao_cribdo.sampling.engines.guard import end_with_parent
 
 
-def main(folder: str | None, output: int | None) -> None:
+def main(folder: str, output: int | None) -> None:
     """``output`` is where the model's printing belongs; by default, with its errors."""
     end_with_parent()
     jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
@@ -30,7 +29,7 @@ def main(folder: str | None, output: int | None) -> None:
         return
 
 
-def _serve(jobs: BinaryIO, answers: BinaryIO, folder: str | None) -> None:
+def _serve(jobs: BinaryIO, answers: BinaryIO, folder: str) -> None:
     # Imported only now, in case an import prints.
     import cloudpickle
 
@@ -44,29 +43,32 @@ def _serve(jobs: BinaryIO, answers: BinaryIO, folder: str | None) -> None:
         answers.write(dumps(answer))
         answers.flush()
 
-    recipe, model, sys.argv = pickle.load(jobs)
+    recipe, model, needs_folder, sys.argv = pickle.load(jobs)
     source = Path(recipe.folder if os.path.isdir(recipe.folder) else os.getcwd())
     os.chdir(source)
-    mirror = None if folder is None else Mirror(source, Path(folder), recipe.unmirrored)
-    watched = external_codes.watched if recipe.is_shared and mirror is None else nullcontext
+    mirror = Mirror(source, Path(folder), recipe.unmirrored)
     runner = last_pass = None
     while True:
         job, step, this_pass = pickle.load(jobs)
         try:
-            if mirror is not None and this_pass != last_pass:
+            if needs_folder and this_pass != last_pass:
                 os.chdir(mirror.refresh())
-            runner, last_pass = runner or unpacked(model), this_pass
+                last_pass = this_pass
+            runner = runner or unpacked(model)
             problem = runner.prepare(job.part(slice(step)))
-            if mirror is not None:
+            if needs_folder:
                 external_codes.check_outputs_are_own(problem, recipe)
             send(None)
             for start in range(0, len(job), step):
-                with watched():
+                with external_codes.watched(recipe.is_shared and not needs_folder):
                     result = runner.run(job.part(slice(start, start + step)))
-                if mirror is not None:
-                    mirror.check_links()
+                if mirror.copy_changed_links():
+                    raise external_codes.SharesFiles
                 send(result)
                 if result.failures and not job.keep_going:
                     break
+        except external_codes.SharesFiles as signal:
+            needs_folder, runner = True, None
+            send(signal)
         except BaseException as error:
             send(portable(error, "In the worker"))

@@ -46,7 +46,10 @@ class Answer:
             if not encoding.covers(stored, self.request):
                 continue
             for run in database.runs_of(number, self._samples):
-                if run.failure is None or (is_same and trusts(run.failure)):
+                # A failure that would stop the study is always tried again.
+                if run.failure is None or (
+                    is_same and self._job.keep_going and trusts(run.failure)
+                ):
                     if run.sample in self._first:
                         found[run.sample] = min(found.get(run.sample, run), run)
                 elif is_same:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo.files.run_store import Run
-from openmdao_cribdo.sampling.engines.worker import CRASHED, timeout_in
 from openmdao_cribdo.sampling.job import Job, Result
+from openmdao_cribdo.sampling.lost_runs import is_crash, timeout_in
 from openmdao_cribdo.sampling.store import encoding
 from openmdao_cribdo.sampling.store.database import Database
 
@@ -64,7 +64,7 @@ class Rerun:
     def failure_is_cured(self, like: Job) -> bool:
         """Whether the latest failure that is safe to repeat fails no more."""
         for run in self._database.failures():
-            if timeout_in(str(run.failure)) is None and not str(run.failure).startswith(CRASHED):
+            if timeout_in(str(run.failure)) is None and not is_crash(str(run.failure)):
                 job = self._job([run], like)
                 return job is not None and not self._run(job).failures
         return False

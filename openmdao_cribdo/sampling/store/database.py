@@ -21,6 +21,7 @@ from openmdao_cribdo.sampling.store.lock import Lock
 # A store of up to this size is checked whole when it is opened; any run is when it is read.
 _CHECKED_WHOLE = 2**24
 _KEYS_AT_ONCE = 500
+_ADD_RUN = "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)"
 
 NewRun = tuple[bytes, bytes, int, str | None]  # Its sample, results, cost and failure.
 
@@ -39,7 +40,9 @@ class Database:
             if not path.exists() or path.stat().st_size == 0:
                 _create(path, variables)
             _verify(path)
-            self._sql = sqlite3.connect(path, timeout=30, check_same_thread=False)
+            self._sql = sqlite3.connect(
+                path, timeout=30, isolation_level=None, check_same_thread=False
+            )
         except BaseException:
             lock.release()
             raise
@@ -47,6 +50,7 @@ class Database:
         try:
             # In write-ahead mode this survives a kill whole, and a power cut undamaged.
             self._sql.execute("PRAGMA synchronous = NORMAL")
+            self._sql.execute("PRAGMA wal_autocheckpoint = 8000")  # Each one waits for the disk.
             self.token, self.variables = run_store.model_in(self._sql)
             self.requests = run_store.requests_in(self._sql)
         except BaseException:
@@ -93,7 +97,7 @@ class Database:
         return self._runs("failure IS NOT NULL ORDER BY id DESC")
 
     def add_design(self, request: Request, values: bytes, nominal: bytes) -> int:
-        with self._sql:
+        with self._transaction():
             number = next((n for n, known in self.requests.items() if known == request), None)
             if number is None:
                 text = json.dumps(request)
@@ -108,12 +112,19 @@ class Database:
             (design, zlib.crc32(run[0]), place, *run, run_store.checksum(design, *run))
             for place, run in enumerate(runs)
         ]
-        with self._sql:
-            self._sql.executemany("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+        if len(rows) == 1:  # A transaction by itself, and a quarter faster.
+            self._sql.execute(_ADD_RUN, rows[0])
+        else:
+            with self._transaction():
+                self._sql.executemany(_ADD_RUN, rows)
 
     def forget(self, runs: Sequence[Run]) -> None:
-        with self._sql:
+        with self._transaction():
             self._sql.executemany("DELETE FROM runs WHERE id = ?", [(run.id,) for run in runs])
+
+    def _transaction(self) -> sqlite3.Connection:
+        self._sql.execute("BEGIN")
+        return self._sql
 
     def _runs(self, condition: str, *values: object) -> Iterator[Run]:
         rows = self._sql.execute(f"SELECT {RUN_COLUMNS} FROM runs WHERE {condition}", values)

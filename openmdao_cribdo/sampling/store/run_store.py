@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sqlite3
 import warnings
 import weakref
@@ -9,15 +10,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-
 from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.files.paths import naming
 from openmdao_cribdo.files.run_store import reporting_damage
 from openmdao_cribdo.sampling.engines.blocks import Engine, collected
-from openmdao_cribdo.sampling.engines.worker import timeout_in
 from openmdao_cribdo.sampling.interface import Interface
 from openmdao_cribdo.sampling.job import Job, Result
+from openmdao_cribdo.sampling.lost_runs import timeout_in
 from openmdao_cribdo.sampling.store import encoding
 from openmdao_cribdo.sampling.store.answer import Answer
 from openmdao_cribdo.sampling.store.check import Rerun, changed_variable
@@ -33,7 +32,7 @@ _holders: weakref.WeakValueDictionary[Path, RunStore] = weakref.WeakValueDiction
 class RunStore:
     """Opens its file at the first job. A stored run counts as it did when it was made.
 
-    ``engine`` makes the runs of the check. Stored failures answer only if ``keeps_failures``.
+    ``engine`` makes the runs of the check. It tries a stored failure if ``counts_failures``.
     """
 
     def __init__(
@@ -43,10 +42,10 @@ class RunStore:
         engine: Engine,
         batch: int,
         timeout: float | None,
-        keeps_failures: bool,
+        counts_failures: bool,
     ) -> None:
         self._path, self._engine, self._batch = path, engine, batch
-        self._timeout, self._keeps_failures = timeout, keeps_failures
+        self._timeout, self._counts_failures = timeout, counts_failures
         self._variables = encoding.variables_of(interface)
         self._defaults = encoding.defaults_of(interface)
         self._database: Database | None = None
@@ -88,9 +87,9 @@ class RunStore:
         return answer.result()
 
     def _trusts(self, failure: str) -> bool:
-        """A failure that stops a study is tried again, as is a run that now has more time."""
+        """A run that now has more time is tried again."""
         limit = timeout_in(failure)
-        return self._keeps_failures and (limit is None or (self._timeout or np.inf) <= limit)
+        return limit is None or (self._timeout or math.inf) <= limit
 
     def _keep(self, database: Database, answer: Answer, runs: list, old: dict[bytes, list]) -> None:
         try:
@@ -141,7 +140,7 @@ class RunStore:
                         f"{self._path}: the store holds the runs of another model, or of one that "
                         f"does not repeat itself: {difference}. {_AFRESH}"
                     )
-                if is_new and self._keeps_failures and rerun.failure_is_cured(job):
+                if is_new and self._counts_failures and rerun.failure_is_cured(job):
                     self._forget_failures(database)
         except BaseException:
             self.close()
