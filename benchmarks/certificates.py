@@ -10,12 +10,13 @@ from problems import COLUMN, column
 
 import openmdao_cribdo as cr
 
-print(f"{'coverage of 95% intervals':28}{'tail':>5}", *(f"{name:>14}" for name in MEASURES))
 CASES = [(name, 50) for name in ("normal", "lognormal", "exponential", "short column")]
 CASES += [("lognormal", 500), ("lognormal", 10), ("Pareto 3", 50), ("Pareto 1.5", 50)]
-for name, in_tail in CASES:
-    shares = coverage(name, in_tail).values()
-    print(f"{name:28}{in_tail:5}", *(f"{share:14.3f}" for share in shares), flush=True)
+for title, one_sided in (("95% intervals", False), ("95% upper bounds", True)):
+    print(f"{'coverage of ' + title:30}{'tail':>5}", *(f"{name:>14}" for name in MEASURES))
+    for name, in_tail in CASES:
+        shares = coverage(name, in_tail, one_sided=one_sided).values()
+        print(f"{name:30}{in_tail:5}", *(f"{share:14.3f}" for share in shares), flush=True)
 
 found = []
 for seed in range(100):

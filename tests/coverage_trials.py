@@ -31,8 +31,8 @@ def family(name, p):
     return lambda rng, n: getattr(rng, name)(size=n), *closed_forms(name, p), mean
 
 
-def coverage(name, in_tail, p=0.02, trials=1000):
-    """Return the share of 95% intervals that cover, by measure."""
+def coverage(name, in_tail, p=0.02, trials=1000, one_sided=False):
+    """Return the share of 95% intervals, or of 95% upper bounds, that cover, by measure."""
     draw, quantile, superquantile, mean = family(name, p)
     truths = {
         "pof": (quantile, p),
@@ -47,6 +47,6 @@ def coverage(name, in_tail, p=0.02, trials=1000):
         for measure, (threshold, truth) in truths.items():
             collected = Collector(p, threshold)
             collected.add(values)
-            _, lower, upper = interval(measure, collected, 0.05)
-            covered[measure] += lower <= truth <= upper
+            _, lower, upper = interval(measure, collected, 0.1 if one_sided else 0.05)
+            covered[measure] += (one_sided or lower <= truth) and truth <= upper
     return {measure: count / trials for measure, count in covered.items()}
