@@ -108,11 +108,10 @@ class CorrectedTail:
 
     def buffer_start(self, threshold: float) -> float:
         """The lam of the bPoF, or infinity if the threshold is below every value."""
-        p = self.predicted.p
-        tails = np.concatenate([p * np.exp(np.arange(-8, 3, 0.1)), np.geomspace(p, 1, 40)])
-        starts = [t for t in map(self.level, tails[tails <= 1]) if t < threshold]
-        ratios = [max(self.moment(t, 1), 0.0) / (threshold - t) for t in starts]
-        return starts[int(np.argmin(ratios))] if starts else np.inf
+        starts, excesses = self._excesses
+        below = starts < threshold
+        ratios = excesses[below] / (threshold - starts[below])
+        return float(starts[below][ratios.argmin()]) if below.any() else np.inf
 
     def surprises(self) -> Array:
         """Return the runs that are far worse than predicted, and matter, worst first.
@@ -129,6 +128,14 @@ class CorrectedTail:
 
     def _differences(self, level: float, order: int) -> Array:
         return self.mass * (terms(self.true, level, order) - terms(self.guess, level, order))
+
+    @cached_property
+    def _excesses(self) -> tuple[Array, Array]:
+        """Levels from deep in the tail to the bottom, and the expected excess over each."""
+        p = self.predicted.p
+        tails = np.concatenate([p * np.exp(np.arange(-8, 3, 0.1)), np.geomspace(p, 1, 40)])
+        starts = np.array([self.level(tail) for tail in tails[tails <= 1]])
+        return starts, np.maximum([self.moment(start, 1) for start in starts], 0.0)
 
     @cached_property
     def _nearby(self) -> Array:
@@ -159,7 +166,7 @@ class CorrectedTail:
         """Estimate the quantile of this tail probability."""
         values, probability = self._survival
         level = values[min(int(np.searchsorted(probability, p, side="right")), len(values) - 1)]
-        return float(min(level, values[np.isfinite(values).argmax()]))
+        return float(min(level, values[np.count_nonzero(np.isinf(self.true))]))
 
     def _crossing(self, passes: Callable[[float], bool], start: float, sign: int) -> float:
         """Return the nearest level on this side of ``start`` that passes, by bisection."""

@@ -3,6 +3,8 @@
 Large values are bad. A *moment* of order 0 is P[g > level], and one of order 1 is E[(g - level)+].
 """
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
@@ -80,7 +82,7 @@ class PredictedTail(Empirical):
         """
         doubt = np.hypot(spread, self.fold / 2)
         near = self.mass * np.sqrt(special.ndtr((self.values - self.level) / doubt))
-        deep = self.mass / np.maximum(self.moment(self.values, 0), self.p)
+        deep = self.mass / np.maximum(self._rarities, self.p)
         remote = self._remote & (np.abs(self.values - self.level) < 0.7 * self.deviation)
         kinds = np.array([near, remote if remote.any() else near, deep, np.ones(len(deep))])
         return _SHARES / kinds.sum(axis=1) @ kinds
@@ -90,13 +92,18 @@ class PredictedTail(Empirical):
 
         ``visits`` is the expected number of runs at each sample.
         """
-        strata = self._stratum(self.values)
+        strata = self._stratum(self._rarities)
         mass, runs = np.bincount(strata, self.mass), np.bincount(strata, visits)
         filled = np.flatnonzero(runs)
         logs = np.log(np.maximum(mass[filled] / runs[filled], 1e-300))
-        return np.exp(np.interp(self._stratum(levels), filled, logs))
+        return np.exp(np.interp(self._stratum(self.moment(levels, 0)), filled, logs))
 
-    def _stratum(self, levels: ArrayLike) -> Array:
-        """Number the levels by the probability above them, in steps of half a factor of e."""
-        folds = np.log(np.maximum(self.moment(levels, 0), 1e-300) / self.p)
+    @cached_property
+    def _rarities(self) -> Array:
+        """The probability above each sample."""
+        return self.moment(self.values, 0)
+
+    def _stratum(self, rarities: Array) -> Array:
+        """Number these probabilities in steps of half a factor of e."""
+        folds = np.log(np.maximum(rarities, 1e-300) / self.p)
         return np.maximum(np.rint(2 * folds) + 10, 0).astype(int)

@@ -76,7 +76,7 @@ class RunAllocation:
     def _for_look(self, after_driver: bool) -> float:
         """The runs for one model's look. Where they allow, some are kept for a second attempt."""
         problem = self._task.problem
-        drive = min(self._driver.cost, 12 * self._driver.size + 12)
+        drive = min(self._driver.cost, 8 * self._driver.size + 8)
         left = self.spare - after_driver * drive - mean_count(problem.risks)
         again = drive + _SMALL_LOOK
         left -= again if left > 3 * again and self._task.seeks_confidence else 4

@@ -86,9 +86,12 @@ class AnchorPoints:
         return function.has_gradients and self._trusts_gradients
 
     def is_smooth(self, index: int) -> bool:
-        """Whether this tail has regions, and a slope in all that matter."""
+        """Whether this tail has regions, and each point that matters is at or beside a slope."""
         points = self.nearest(index)
-        return bool(points) and all(point.slope and point.value < np.inf for point in points)
+        ways = [point.direction for point in points if point.slope]
+        return bool(ways) and all(
+            point.value < np.inf and np.max(ways @ point.direction) > 0.9 for point in points
+        )
 
     def predictors(self, function: NormalFunction, measure: bool = False) -> list[Predictor]:
         """Return a predictor for each tail, with the function's values and slopes as they are now.

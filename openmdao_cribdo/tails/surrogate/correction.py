@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.tails.fitting import effective_size
 
 MOST_KRIGED_INPUTS = 20
 _MOST_KRIGED_RUNS, _FEWEST_KRIGED_RUNS = 150, 20
@@ -46,7 +47,7 @@ def fit_correction(
     ``good_enough``, kriging is tried on what is left.
     """
     table = np.column_stack([np.ones(len(points)), clues, points])
-    runs = weights.sum() ** 2 / (weights @ weights)
+    runs = effective_size(weights)
 
     def size(correction: Correction) -> float:
         return float(np.sqrt(np.average(correction.errors**2, weights=weights)))

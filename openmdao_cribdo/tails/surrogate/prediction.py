@@ -11,6 +11,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.control_variate import CorrectedTail
 from openmdao_cribdo.measures.margin_forecast import MarginForecast
 from openmdao_cribdo.measures.predicted_tail import PredictedTail
+from openmdao_cribdo.tails.fitting import effective_size
 from openmdao_cribdo.tails.function import NormalFunction
 from openmdao_cribdo.tails.surrogate.correction import fit_correction
 from openmdao_cribdo.tails.surrogate.predictor import Predictor
@@ -70,6 +71,7 @@ class Prediction:
         forecast = self.forecasts[index]
         return forecast is None or (
             forecast.spread > POOR * forecast.predicted.fold
+            or forecast.predicted.fold > 10 * self.predictors[index].plain_fold
             or forecast.sampling_noise > _NOISIEST_SUM
             or forecast.margin(1000, 0.05, 0.0) > POOR * forecast.predicted.fold
         )
@@ -104,13 +106,15 @@ class Prediction:
         found = {}
         for index, predictor in enumerate(self.predictors):
             predicted, true = self.predicted[index], predictor.definition.goal.margin(values)
+            # A wild curvature can widen the predicted tail until any error looks small.
+            fold = min(predicted.fold, 2 * predictor.plain_fold)
             ran = np.isfinite(true)
             if self.forecasts[index] is None or ran.sum() < 3:
                 continue
             base, clues = _clues(predictor, points, coarse)
             weights = _relevance(predictor, predicted, points[ran], np.maximum(true, base)[ran])
             found[index] = fit_correction(
-                clues[ran], points[ran], (true - base)[ran], weights, GOOD * predicted.fold
+                clues[ran], points[ran], (true - base)[ran], weights, GOOD * fold
             )
             self._errors[index] = _resampled(found[index].errors, weights)
         coarse = None
@@ -148,12 +152,16 @@ def _relevance(
     logs = np.where(heights < 0, -(heights**2) / 2, -2 * np.log1p(heights**2 / 2))
     distances = spatial.distance.cdist(points, predictor.points, "sqeuclidean").min(axis=1)
     logs -= np.maximum(distances - special.chdtri(points.shape[1], 0.3), 0.0) / 4
-    return np.maximum(np.exp(logs - logs.max()), 1e-12)
+    weights = np.maximum(np.exp(logs - logs.max()), 1e-12)
+    # A bad prediction can make all but one or two seem irrelevant.
+    while effective_size(weights) < min(0.6 * len(weights), 10):
+        weights **= 0.8
+    return weights
 
 
 def _resampled(errors: Array, weights: Array) -> Array:
     """Return as many equally likely errors as the weighted ones are worth."""
     order = np.argsort(errors)
-    count = max(round(weights.sum() ** 2 / (weights @ weights)), 2)
+    count = max(round(effective_size(weights)), 2)
     cumulative = np.cumsum(weights[order]) / weights.sum()
     return errors[order][np.searchsorted(cumulative, (np.arange(count) + 0.5) / count)]

@@ -71,6 +71,12 @@ class Predictor:
         """Each part at its own point."""
         return np.array([q.value for region in self.regions for q in region.quadratics])
 
+    @property
+    def plain_fold(self) -> float:
+        """The rise that makes the tail e times rarer, if its steepest part were a plane."""
+        slopes = [q.slope for region in self.regions for q in region.quadratics]
+        return max(slopes) / hazard(self.definition.p)
+
     def parts(
         self, points: Array, shape: Callable[[Quadratic, Array], Array] = Quadratic.__call__
     ) -> Array:

@@ -52,6 +52,11 @@ class Quadratic:
     def slope(self) -> float:
         return float(np.linalg.norm(self.gradient))
 
+    @property
+    def is_curved(self) -> bool:
+        """A slope that turns right round within a step is on a ripple or a kink, not a curve."""
+        return self.curvature is not None and np.abs(self.curvature.products).max() < 2 / _STEP
+
     def plane(self, points: Array) -> Array:
         return self.value + points @ self.gradient - self.point @ self.gradient
 
@@ -74,7 +79,7 @@ class Quadratic:
         """Return the way along the slope, the bend across it, and the curvature along it."""
         uphill = self.gradient / (self.slope or 1.0)
         height = points @ uphill - self.point @ uphill
-        if self.curvature is None:
+        if self.curvature is None or not self.is_curved:
             return height, 0.0, 0.0
         steps, reach = points - self.point, np.sqrt(len(uphill)) + _REACH
         within = reach**2 / np.maximum(np.einsum("ij,ij->i", steps, steps), reach**2)
@@ -107,18 +112,23 @@ def curvatures(
     strongest = np.linalg.svd(sketch.reshape(-1, dimension), full_matrices=False)[2]
     uphill = (gradients / slopes).sum(axis=0)
     basis = np.linalg.qr(np.vstack([uphill, strongest[: _SKETCH - 1]]).T)[0].T
-    along = steps @ basis.T
-    rest = steps - along @ basis
-    found = []
-    for seen, products in zip(sketch, changes(_STEP * basis) / _STEP, strict=True):
-        left = seen - along @ products
-        found.append(Curvature(basis, products, _diagonal(basis, rest, left)))
-    return found
+    return [
+        Curvature(basis, products, _diagonal(steps, seen, basis, products))
+        for seen, products in zip(sketch, changes(_STEP * basis) / _STEP, strict=True)
+    ]
 
 
-def _diagonal(basis: Array, steps: Array, changes: Array) -> Array:
-    """Fit the changes of gradient by a diagonal; zeros if it explains less than half of them."""
-    diagonal = np.sum(steps * changes, axis=0) / np.maximum(np.sum(steps**2, axis=0), 1.0)
-    left = changes - steps * diagonal
-    left, changes = (a - a @ basis.T @ basis for a in (left, changes))
-    return diagonal if np.sum(left**2) < np.sum(changes**2) / 2 else np.zeros_like(diagonal)
+def _diagonal(steps: Array, changes: Array, basis: Array, products: Array) -> Array:
+    """Fit a diagonal to the changes of gradient, less their part along the first few directions.
+
+    It is zero unless it explains half of them, for some number of those directions.
+    """
+    best, least = np.zeros(steps.shape[1]), 0.5
+    for count in range(len(basis) + 1):
+        along = steps @ basis[:count].T
+        rest, left = steps - along @ basis[:count], changes - along @ products[:count]
+        diagonal = np.sum(rest * left, axis=0) / np.maximum(np.sum(rest**2, axis=0), 0.1)
+        unexplained = np.sum((left - rest * diagonal) ** 2) / max(np.sum(left**2), 1e-300)
+        if unexplained < least:
+            best, least = diagonal, unexplained
+    return best
