@@ -14,7 +14,7 @@ from openmdao_cribdo import __version__, _openmdao
 from openmdao_cribdo._json import encoded
 from openmdao_cribdo.certification.importance import WeightedEvidence
 from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.replay import record_of_proposal
+from openmdao_cribdo.certification.replay import first_normal, record_of_proposal
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.sampling.roles import local_name
@@ -37,6 +37,7 @@ def provenance_of(problem: RiskProblem, judgements: Mapping[str, Judgement]) -> 
             "method": judgement.record.method,
             "count": judgement.record.num_samples,
             "seed": None if evidence is None else evidence.seed,
+            "first_normal": None if evidence is None else first_normal(evidence.seed),
             "error": judgement.error,
         }
     versions = {

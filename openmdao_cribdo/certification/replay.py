@@ -19,6 +19,11 @@ def record_of_proposal(proposal: Proposal) -> Record | None:
     return asdict(proposal) if proposal.centres.size <= _NUMBERS_STORED else None
 
 
+def first_normal(seed: int) -> float:
+    """Return the number by which a seed's stream is recognised."""
+    return float(np.random.default_rng(seed).standard_normal())
+
+
 def uncertainty_of(provenance: Record, model: str | None) -> Uncertainty:
     model, record = _chosen(provenance, "models", "model", model)
     if "data" in record:
@@ -38,8 +43,14 @@ def fresh_samples_of(provenance: Record, risk: str | None) -> SampleSet:
             "certificate does not hold all that it takes to draw those samples. The same call with "
             "the same seed gives them again."
         )
-    if not isinstance(drawn["seed"], int):
-        raise ValueError(f"The seed {drawn['seed']!r} has been rounded by another program.")
+    if not isinstance(drawn["seed"], int) or not np.isclose(
+        first_normal(drawn["seed"]), drawn["first_normal"], 1e-9, 0
+    ):
+        raise ValueError(
+            f"The seed {drawn['seed']!r} does not give the samples that it gave. Use the original "
+            "file, since many JSON tools round so long a number, and NumPy "
+            f"{provenance['versions']['numpy']}."
+        )
     uncertainty, rng = uncertainty_of(provenance, paths[0]), np.random.default_rng(drawn["seed"])
     check_memory(count, 32 * uncertainty.dimension)
     if stored is None:

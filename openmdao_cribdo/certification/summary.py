@@ -97,7 +97,7 @@ def summary(certificate: Findings) -> str:
     )
     for note in certificate.notes:
         lines += textwrap.wrap(f"Note: {note}", 100, subsequent_indent="  ")
-    return "\n".join(lines)
+    return "\n".join(lines).replace("\n\n\n", "\n\n")  # There may be no design to show.
 
 
 def _risk_lines(risk: CertifiedRisk) -> list[str]:

@@ -124,6 +124,13 @@ def certificate():
     return replace(found, risks={"mc.risk": risk}, notes=["At 20 °C, ± 2."], **more)
 
 
+def test_a_rounded_seed_is_noticed(certificate):
+    seed = certificate.provenance["samples"]["mc.risk"]["seed"]
+    rounded = cr.Certificate.from_json(certificate.to_json().replace(str(seed), str(seed + 1)))
+    with pytest.raises(ValueError, match="JSON tools round"):
+        rounded.fresh_samples()
+
+
 def test_the_new_fields_are_stored_and_shown(certificate):
     again = cr.Certificate.from_json(certificate.to_json())
     assert again.to_json() == certificate.to_json() and '"format_version": 2' in again.to_json()
