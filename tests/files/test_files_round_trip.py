@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from openmdao_cribdo.files import table
-from openmdao_cribdo.uncertainty.sample_set import SampleSet, origin, population, subset
+from openmdao_cribdo.uncertainty.sample_set import SampleSet, subset
 
 SUFFIXES = [".csv", ".tsv", ".dat", ".xlsx", ".npz"]
 FORMULAS = ["=1+1", "+x", "-x", "@SUM(A1)", "\t=x", "a;=b", "a,=b", "a =b"]
@@ -103,7 +103,7 @@ def test_stored_weights_are_never_lost(suffix):
 def test_absolute_probabilities_need_npz():
     part = subset(SampleSet({"F": np.arange(10)}), np.array([8, 9]))
     back = again(part, ".npz")
-    assert (content(back), population(back), origin(back)) == (content(part), 10, None)
+    assert (content(back), back.population, back.origin) == (content(part), 10, None)
     for suffix in SUFFIXES[:-1]:
         with pytest.raises(ValueError, match=r"absolute probabilities.*\.npz"):
             part.write(f"a{suffix}")
@@ -114,7 +114,7 @@ def test_version_1_still_opens():
     Path("a.npz").write_bytes(zlib.decompress(base64.b64decode(VERSION_1)))
     samples = SampleSet.read("a.npz")
     expected = SampleSet({"F": [1.5, -0.1], "k": [[1, 2], [3, 4]]}, [0.25, 0.001], {"F": "kN"})
-    assert (content(samples), population(samples)) == (content(expected), 40)
+    assert (content(samples), samples.population) == (content(expected), 40)
 
 
 @pytest.mark.parametrize(
