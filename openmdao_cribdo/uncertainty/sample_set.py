@@ -184,11 +184,6 @@ def origin(samples: SampleSet) -> Origin | None:
     return samples.origin
 
 
-def population(samples: SampleSet) -> int | None:
-    """Return the number of draws behind weights that are absolute probabilities, else None."""
-    return samples.population
-
-
 def with_provenance(
     samples: SampleSet, origin: Origin | None, population: int | None = None
 ) -> SampleSet:
