@@ -30,6 +30,7 @@ from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import means
 
 _BATCH, _PARALLEL_BATCH, _DENSE_BATCH = 2**14, 2**10, 64
+_BATCH_ENTRIES = 2**19  # Of the sampled inputs. OpenMDAO keeps many copies of each.
 
 
 def declare_model_options(options: om.OptionsDictionary) -> None:
@@ -114,6 +115,8 @@ class Evaluator:
         self._retry_from = self._nominal() if interface.probe.has_state else {}
         self._equalities = DroppedEqualities(self.roles, self.roles.columns(samples, samples.units))
         batch = _PARALLEL_BATCH if wants_small_batches(self._system) else _BATCH
+        entries = sum(variable.size for variable in self.roles.sampled.values())
+        batch = min(batch, max(_BATCH_ENTRIES >> (entries - 1).bit_length(), _DENSE_BATCH))
         self.runner = Runner(spec, _DENSE_BATCH if interface.has_dense_partials else batch)
         self.runner.adopt(interface.probe)
 

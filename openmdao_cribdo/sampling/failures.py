@@ -12,6 +12,7 @@ import openmdao
 import openmdao.api as om
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.sampling.lost_runs import WorkerDied, is_crash, timeout_in
 
 _NOT_THE_USERS = tuple(str(Path(file).parent) + "/" for file in (openmdao.__file__, __file__))
 _FRAMES, _VALUES, _HEADLINE = 3, 6, 400
@@ -62,7 +63,7 @@ def failure_error(
 ) -> om.AnalysisError:
     """Return the error for a failed sample. ``design`` holds what differs from the defaults."""
     headline, _, frames = reason.strip().partition("\n")
-    error = om.AnalysisError(
+    error = (WorkerDied if is_crash(reason) else om.AnalysisError)(
         f"{which} failed: {headline}\n  its inputs: {_listed(inputs)}\n"
         f"  the design: {_listed(design) or 'as the model was built'}\n"
         + _advice(headline, nominal_works)
@@ -75,7 +76,7 @@ def failure_error(
 def _advice(headline: str, nominal_works: bool) -> str:
     if is_mistake(headline):
         return "Correct the model, or the files and programs that it needs."
-    if "timeout=" in headline:
+    if timeout_in(headline) is not None:
         return "Raise timeout if the run only needs longer, or else try your own model there."
     is_driver = "model's driver" in headline
     is_solver = is_driver or "Solver '" in headline or "failed to converge" in headline
