@@ -47,7 +47,10 @@ class ScipyDistribution(Distribution):
         is_generic = bool(owners) and owners[0] in stats.rv_continuous.__mro__
         self._body = 0.0 if is_generic or self.family_name in _SLOW else _BODY
         with _quietly():
-            self._median = np.asarray(self._lower(0.5), dtype=float)
+            try:
+                self._median = np.asarray(self._lower(0.5), dtype=float)
+            except TypeError:  # A few transformed new-style distributions take arrays only.
+                self._median = np.asarray(self._lower(np.full(2, 0.5))[0], dtype=float)
         self.shape = self._median.shape
         if self.is_discrete and not self.shape and self._width() < _NARROW:
             self._body = 0.0  # A table is as exact as SciPy's inverse, and much faster.

@@ -49,6 +49,7 @@ def test_tails_agree_with_closed_forms(distribution, same):
         stats.exponnorm(1.5),
         stats.genlogistic(0.4),
         stats.invgauss(0.145),
+        2 * stats.make_distribution(stats.wald)(),
         stats.Mixture([stats.Normal(), stats.Normal(mu=40, sigma=0.1)], weights=[1 - 1e-7, 1e-7]),
     ],
 )
