@@ -117,9 +117,22 @@ def risk_based(count, target, **options):
 
 def main():
     page = StudyPage("turbojet", "A turbojet that meets its fuel guarantee, with pyCycle", __file__)
-    count, target, confidence, fresh = (8, 0.3, None, 8) if page.quick else (256, 0.1, 0.95, None)
-    prob = risk_based(count, target).setup()
-    certificate = cr.optimize(prob, confidence, screening=not page.quick, num_samples=fresh)
+    if page.quick:
+        target = 0.3
+        certificate = cr.optimize(risk_based(4, target).setup(), num_samples=4)
+    else:
+        target = 0.01
+        certificate = cr.optimize(risk_based(1024, target).setup(), confidence=0.95, surrogate=True)
+
+    page.text(
+        f"""The engine gives 10,000 lbf at sea level. The efficiencies of its compressor and turbine
+        and the burner's pressure loss are uncertain. A hotter turbine needs less air, and so a
+        smaller engine, but burns more fuel: the bPoF of a specific consumption above
+        {TSFC_GUARANTEE} lbm/h/lbf is at most {target}.""",
+        """`turbojet()` is an ordinary pyCycle script that returns its Problem after one run. Every
+        sample starts from that solution, and the gradients are pyCycle's own. A run takes about
+        half a second, so `surrogate=True` keeps them to a few hundred.""",
+    )
     page.certificate(certificate)
     page.save(json.loads(certificate.to_json()))
 
