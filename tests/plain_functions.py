@@ -9,6 +9,8 @@ from scipy import integrate, special, stats
 class Plain:
     """A NormalFunction made of a formula in correlated standard normals. It counts its runs."""
 
+    is_continuous = True
+
     def __init__(self, formula, dimension, gradients=False, factor=None):
         self.formula, self.dimension, self.factor = formula, dimension, factor
         self.has_gradients, self._gradients = bool(gradients), gradients

@@ -204,6 +204,14 @@ HARD_CASES = {
     ]
 }
 
+# A resonance so narrow, and so far from the other way to fail, that nothing leads a search to it.
+UNSEEN = HardCase(
+    lambda x: np.where((np.abs(x[:, 1] - 1) < 1e-4) & (x[:, 0] < 0), 9, x[:, 0]),
+    {"x": standard(2)},
+    5.2,
+    1e-4 * stats.norm.pdf(1) + stats.norm.sf(5.2),
+)
+
 
 def sized(case, risks, start, bounds, weights=1.0, optimizer="SLSQP", ref=None, **options):
     """Minimize the weighted sum of the design ``x`` of a case, within risk limits."""

@@ -21,8 +21,8 @@ from openmdao_cribdo.tails.tail import Target
 class Explored:
     """An `Exploration` with a tail for each entry of each risk; ``tails_of`` has their numbers.
 
-    ``for_driver`` aims at the tail of a probability's limit rather than at its threshold, as that
-    is where the driver will take the threshold.
+    A driver gives ``anchored``. The aim is then the tail of a probability's limit rather than its
+    threshold, as that is where the driver will take the threshold.
     """
 
     def __init__(
@@ -31,9 +31,9 @@ class Explored:
         risks: list[TrackedRisk],
         rng: np.random.Generator,
         earlier: Explored | None = None,
-        for_driver: bool = False,
+        anchored: float | None = None,
     ) -> None:
-        self._model, self._rng = model, rng
+        self._model, self._rng, for_driver = model, rng, anchored is not None
         self.risks = [risk for risk in risks if risk.has_tail]
         self._function = ModelFunction(model, self.risks)
         self.tails_of: dict[str, range] = {}
@@ -46,7 +46,7 @@ class Explored:
         effort = replace(THOROUGH, tolerance=0.1) if for_driver else THOROUGH
         progress.stage("finding the ways to fail")
         with self._function.probing():
-            found = Exploration(self._function, targets, rng, before, effort, for_driver)
+            found = Exploration(self._function, targets, rng, before, effort, anchored or 0.1)
         self.exploration: Exploration = found
 
     def details(self, risk: TrackedRisk) -> dict[str, Any]:

@@ -24,14 +24,13 @@ from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.intervals import tail_size
 from openmdao_cribdo.sampling.sampled_model import SampledModel
-from openmdao_cribdo.tails.exploration import USUAL_RUNS
 from openmdao_cribdo.tails.objections import exceeds, objections
 from openmdao_cribdo.tails.proposal import Proposal
-from openmdao_cribdo.uncertainty.sample_set import origin
 
 METHOD = "importance"
 # Importance samples are trusted when the tail is worth this many, and this share of those in it.
 FEWEST_EFFECTIVE, LEAST_EFFICIENCY = 30, 0.005
+_USUAL_COUNT = 10_000
 
 
 def check_possible(problem: RiskProblem, option: str = "importance_sampling") -> None:
@@ -48,7 +47,7 @@ def check_possible(problem: RiskProblem, option: str = "importance_sampling") ->
 
 def examiner_like_own_samples(problem: RiskProblem, model: SampledModel) -> Examiner:
     """Return importance sampling for a model whose own samples came from it."""
-    drawn = [origin(g.samples_in_use) for g in problem.groups if g.sampled_model is model]
+    drawn = [g.samples_in_use.origin for g in problem.groups if g.sampled_model is model]
     is_weighted = any(own is not None and own.method == METHOD for own in drawn)
     return ImportanceExaminer() if is_weighted else FreshExaminer()
 
@@ -85,7 +84,7 @@ class ImportanceExaminer(Examiner):
         """What the latest search advises. Before there is one, `examine` chooses for itself."""
         latest = self.explored.get(risks[0].models[0].path)
         self._chooses_count = latest is None
-        return max(USUAL_RUNS, latest.exploration.count if latest else 0)
+        return max(_USUAL_COUNT, latest.exploration.count if latest else 0)
 
     def examine(
         self, model: SampledModel, risks: list[TrackedRisk], request: Request
@@ -95,7 +94,7 @@ class ImportanceExaminer(Examiner):
         searching, earlier = np.random.default_rng([request.seed, 1]), self.explored.get(model.path)
         explored = self.explored[model.path] = Explored(model, risks, searching, earlier)
         proposal, rng = explored.exploration.proposal, np.random.default_rng(request.seed)
-        if self._chooses_count and request.sample_count == USUAL_RUNS:
+        if self._chooses_count and request.sample_count == _USUAL_COUNT:
             request = request._replace(sample_count=explored.exploration.count)
 
         def draw(size: int) -> tuple[Array, Array]:

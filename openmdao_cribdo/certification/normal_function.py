@@ -23,7 +23,7 @@ class ModelFunction:
         assert model.uncertainty is not None
         self._model, self._risks, self._uncertainty = model, risks, model.uncertainty
         self.dimension, self.size = self._uncertainty.dimension, 0
-        self._has_run = False
+        self._has_run, self.is_continuous = False, self._uncertainty.is_continuous
         self.rows: dict[str, slice] = {}
         for risk in risks:
             size = model.variable(str(risk.output)).size

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.empirical import Empirical
+from openmdao_cribdo.measures.intervals import tail_size
 
 
 def _density(u: Array) -> Array:
@@ -38,7 +39,9 @@ def smoothed(exact: Empirical, smoothing: float | str | None, p: float) -> "Empi
         return Smoothed(exact, smoothing)
     count = max(p * exact.population, 100.0)
     factor, fit = 1.5 * count**-0.2, min(count / exact.population, 1.0)
-    if exact.mass is not None and p * exact.population < 1:
+    if exact.mass is not None and (
+        p * exact.population < 1 or tail_size(exact, p) > 4 * p * exact.population
+    ):
         fit = p  # Importance samples: the tail holds far more of them than its share.
     # Failed samples stand at infinity. They belong to the tail, but not to its spread.
     failed = exact.values == np.inf

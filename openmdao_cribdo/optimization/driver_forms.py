@@ -23,6 +23,7 @@ from openmdao_cribdo.measures.systems import soft_margin
 _ROUNDING = 0.5
 # The offset is right when it is off by this part of the scatter: less than a limit's back-off.
 _SETTLED = 8e-6
+_WEIGHTED_ALLOWANCE = 0.03
 
 
 class DriverForm(Form):
@@ -77,6 +78,7 @@ class DriverForm(Form):
         changed, margins = False, np.broadcast_to(margin, len(entries))
         if self._system and not 0.5 < self._width / self._width_for(entries[0]) < 2:
             self._width, changed = self._width_for(entries[0]), True
+            self.begin()
         for entry in entries:
             p, smooth = self._tail(entry), self._smoothed(entry, 0.0)[0].distribution
             right = getattr(entry.distribution, self._by)(p)
@@ -88,6 +90,9 @@ class DriverForm(Form):
     def _correct(self, entry: Entry, offset: float, room: float) -> bool:
         """Take a new offset, and return whether the old one misplaced a limit that matters."""
         i, tolerance = entry.index, _SETTLED * scale_of(entry, self._p)
+        if self._system and entry.exact.mass is not None and self._is_limited:
+            # Importance samples leave more doubt than this, and each further run is dear.
+            self._allowances[i] = max(self._allowances[i], _WEIGHTED_ALLOWANCE * self._width)
         excess, allowance = self._offsets[i] - offset, self._allowances[i]
         error = abs(excess - allowance)
         is_far = room > 2 * error + 1e-3 * scale_of(entry, self._p)
@@ -106,7 +111,9 @@ class DriverForm(Form):
             self._width = self._width or self._width_for(entry)
             values, slopes = soft_margin(entry.members, self._system, self._width)
         exact = Empirical(values + offset, entry.exact.mass, entry.exact.population)
-        smoothing = "auto" if self._kernel else self._smoothing
+        # The few weighted samples in each of a system's regions leave a superquantile jagged too.
+        is_jagged = self._system and exact.mass is not None and self._smoothing is None
+        smoothing = "auto" if self._kernel or is_jagged else self._smoothing
         distribution = smoothed(exact, smoothing, 0.1 if self._p is None else self._p)
         return replace(entry, exact=exact, distribution=distribution), slopes
 

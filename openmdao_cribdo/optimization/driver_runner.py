@@ -17,10 +17,17 @@ from openmdao_cribdo.measures.risk import TITLES
 from openmdao_cribdo.optimization.best_design import BestDesign, scaled_objective
 from openmdao_cribdo.optimization.driver_forms import DriverForm, driver_forms
 from openmdao_cribdo.optimization.margins import tightened
-from openmdao_cribdo.optimization.restarts import scale_objective, settings_kept, sharpen_tolerance
+from openmdao_cribdo.optimization.restarts import (
+    loosen_tolerance,
+    scale_objective,
+    settings_kept,
+    sharpen_tolerance,
+)
 from openmdao_cribdo.optimization.stationarity import Finding, examine
 
 _MOST_ATTEMPTS, _MOST_ADJUSTMENTS = 4, 10
+# An approach has at most so many runs of the driver, each to this part of the objective.
+_MOST_APPROACHES, _ROUGH = 4, 1e-4
 
 
 class DriverRunner:
@@ -53,6 +60,26 @@ class DriverRunner:
             self.check_constraints()
             self.stall = self._flat_risk(stand_ins) or self.stall
         return not self.broken
+
+    def approach(self) -> None:
+        """Bring the design near the optimum of rough samples. Nothing is checked.
+
+        A system's form is fitted to the tail, which changes on the way, so the driver runs again.
+        """
+        problem, before = self.problem, np.inf
+        has_system = any(risk.risk.system for risk in problem.risks)
+        with tightened(problem, self.margins), problem.in_forms(self.forms):
+            for _ in range(_MOST_APPROACHES if has_system else 1):
+                self._adjust(self.forms)
+                self.best = BestDesign(problem)
+                with settings_kept(problem):
+                    loosen_tolerance(problem, _ROUGH)
+                    self._run_driver()
+                reached = scaled_objective(problem)
+                if abs(reached - before) < 100 * _ROUGH * abs(reached):
+                    break
+                before = reached
+        self.record()
 
     def record(self) -> None:
         """Run the model at the current design, as the driver's latest case."""

@@ -10,11 +10,11 @@ from openmdao_cribdo.certification import importance
 from openmdao_cribdo.certification.evidence import Examiner
 from openmdao_cribdo.certification.explored import Explored
 from openmdao_cribdo.certification.look import generator
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.measures.intervals import tail_size
 from openmdao_cribdo.optimization.resampling import use_samples
+from openmdao_cribdo.optimization.restarts import loosen_tolerance, settings_kept
 from openmdao_cribdo.optimization.screening import solve_screened
 from openmdao_cribdo.optimization.strategy import Strategy, Task
 from openmdao_cribdo.sampling.sampled_model import SampledModel
@@ -22,11 +22,14 @@ from openmdao_cribdo.tails.proposal import Proposal
 from openmdao_cribdo.uncertainty.sample_set import Origin, with_provenance
 from openmdao_cribdo.uncertainty.uncertainty import from_normal
 
-# Far from the optimum a rough risk is enough. A gradient-free driver needs several times as many
+# The samples, and the part of them on design points that may come to matter. Far from the optimum
+# a rough risk is enough. A system, or a gradient-free driver, takes several times as many
 # evaluations, and gets half the samples for each.
-_ROUGH, _FINE, _MOST_ROUNDS = 512, 2048, 8
+_ROUGH, _FINE, _MOST_ROUNDS = (512, 0.4), (2048, 0.15), 8
 # Those counts suit a sample of this relative variance, which is that of two or three planes.
 _USUAL_VARIANCE, _MOST_DOUBLINGS, _WITNESSES = 16, 3, 8
+# A gain of this part of the objective is far below what another set of samples would change.
+_TOLERANCE = 2e-5
 
 
 class ImportanceSampling(Strategy):
@@ -46,14 +49,11 @@ class ImportanceSampling(Strategy):
         self._examiner = importance.ImportanceExaminer()
         # For each model the driver's proposal, its points, and the variance that was expected.
         self._drawn: dict[str, tuple[Proposal, Array, float]] = {}
-        self._has_solved = self._is_settled = False
+        self._is_settled = False
         self._sizes = np.empty(0)
 
     def examiner_for(self, model: SampledModel) -> Examiner:
         return self._examiner
-
-    def look_size(self, examiner: Examiner, risks: list[TrackedRisk]) -> int:
-        return int(examiner.default_count(risks) * (1.5 if self.task.seeks_confidence else 1))
 
     def affordable(self, number: int, is_last: bool) -> float:
         searches = sum(own.exploration.runs for own in self._examiner.explored.values())
@@ -62,17 +62,21 @@ class ImportanceSampling(Strategy):
     def solve(self) -> bool:
         feasible = False
         self._is_settled = self._is_settled and not self._look_found_more()
-        for _ in range(_MOST_ROUNDS):
-            rough = not self._has_solved
-            if rough:
-                self.problem.evaluate_without_samples()
-            if not self._is_settled:
-                self._adapt(_ROUGH if rough else _FINE)
+        if not self._drawn:
+            self.problem.evaluate_without_samples()
+            self._adapt(*_ROUGH)
             progress.stage("optimizing", 10 * self.cost_of_settling())
-            feasible = solve_screened(self.runner) if self._screening else self.runner.solve()
-            self._has_solved = True
+            self.runner.approach()
             self._note_witnesses()
-            self._is_settled = not rough and bool(np.all(self._tail_sizes() >= 0.5 * self._sizes))
+        for _ in range(_MOST_ROUNDS):
+            if not self._is_settled:
+                self._adapt(*_FINE)
+            progress.stage("optimizing", 10 * self.cost_of_settling())
+            with settings_kept(self.problem):
+                loosen_tolerance(self.problem, _TOLERANCE)
+                feasible = solve_screened(self.runner) if self._screening else self.runner.solve()
+            self._note_witnesses()
+            self._is_settled = bool(np.all(self._tail_sizes() >= 0.5 * self._sizes))
             if self._is_settled:
                 return feasible
         self.problem.note(
@@ -80,9 +84,10 @@ class ImportanceSampling(Strategy):
         )
         return feasible
 
-    def _adapt(self, count: int) -> None:
+    def _adapt(self, count: int, anchored: float) -> None:
         problem, samples = self.problem, {}
-        count = count if problem.prob.driver.supports["gradients"] else count // 2
+        is_slow = any(risk.risk.system for risk in problem.risks)
+        count //= 2 if is_slow or not problem.prob.driver.supports["gradients"] else 1
         for group in problem.groups:
             model = group.sampled_model
             risks, known = problem.risks_of(model), self._examiner.explored
@@ -90,7 +95,7 @@ class ImportanceSampling(Strategy):
                 continue
             assert model.uncertainty is not None and model.seed is not None
             earlier = known.get(model.path)
-            known[model.path] = Explored(model, risks, self._rng, earlier, for_driver=True)
+            known[model.path] = Explored(model, risks, self._rng, earlier, anchored)
             exploration = known[model.path].exploration
             proposal, variance = exploration.proposal, exploration.variance
             # Tails that are hard to sample, and a mean, need more samples.

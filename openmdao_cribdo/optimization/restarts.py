@@ -38,6 +38,13 @@ def scale_objective(problem: RiskProblem) -> float:
     return factor
 
 
+def loosen_tolerance(problem: RiskProblem, part: float) -> None:
+    """Let SLSQP stop at a gain of this part of the objective, where samples are noisier still."""
+    driver = problem.prob.driver
+    if isinstance(driver, om.ScipyOptimizeDriver) and driver.options["optimizer"] == "SLSQP":
+        driver.options["tol"] = max(driver.options["tol"], part * abs(scaled_objective(problem)))
+
+
 def sharpen_tolerance(problem: RiskProblem) -> None:
     """SLSQP has one tolerance for progress and feasibility, and a loose one gives neither."""
     driver = problem.prob.driver

@@ -18,7 +18,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.tails import planes
 from openmdao_cribdo.tails.goal import DesignPoint
 from openmdao_cribdo.tails.margin import Margin
-from openmdao_cribdo.tails.runs import Task
+from openmdao_cribdo.tails.runs import STRIDE, Task
 
 # In standard deviations: as far as a climb goes, its longest step outward, and the distance within
 # which two points are of one region.
@@ -123,7 +123,7 @@ class Climb(Margin):
         faces = self._sign * np.array([plane.slope for plane in self._held])
         value = value if self._sign > 0 else 2 * self.level - value
         index = self._sign * float(norm(target))
-        has_arrived = norm(target - point) < max(self.tolerance, self.runs.step)
+        has_arrived = norm(target - point) < max(self.tolerance, min(self.runs.step, 0.5))
         is_far = np.array([norm(plane.point - point) > 1 for plane in self._held])
         if has_arrived and shares[is_far].any() and not self._has_purged:
             # A plane from afar may hold a smooth climb short of its end. A kink brings it back.
@@ -163,11 +163,21 @@ class Climb(Margin):
                 return replace(best, gradient=flat, faces=flat[None]) if is_askew else best
             is_short = self._gap(best) > 0.3 and distance < FARTHEST - 0.1
             best = None if is_askew or is_short else replace(best, index=best.index_at(self.level))
+        if self.radius is None and best and best.converged and self._gap(best) > 3 * self.tolerance:
+            best = yield from self._on_boundary(best)
         if self.radius is not None or self._failing is None:
             return best
         if best is None or norm(self._failing) < best.index - 0.2:
             return (yield from self.crossing(self._failing))
         return best
+
+    def _on_boundary(self, found: DesignPoint) -> Task[DesignPoint]:
+        """Move a point that long differences gave onto the edge of the tail, as of a step."""
+        safe, inside = (found.point + side * STRIDE * found.direction for side in (-1, 1))
+        if not (yield from self.at(safe)) <= self.level < (yield from self.at(inside)):
+            return found
+        point, _ = yield from self.bisect(inside, safe, self.tolerance)
+        return replace(found, point=point, value=self.level, index=float(found.direction @ point))
 
     def _not_far_beyond(self, point: Array, seen: float | None = None) -> Task[Array]:
         """Come back from deep in the tail, where a steep margin makes steps short."""

@@ -7,33 +7,34 @@ all the parts are fitted to the pilot's tail, which widens them where the limit 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.tails import fitting
 from openmdao_cribdo.tails.climb import FARTHEST
 from openmdao_cribdo.tails.function import NormalFunction
 from openmdao_cribdo.tails.goal import DesignPoint
 from openmdao_cribdo.tails.pilot import Draw, Pilot
 from openmdao_cribdo.tails.proposal import Proposal
+from openmdao_cribdo.tails.remedies import Remedies
 from openmdao_cribdo.tails.search import THOROUGH, Effort, Search
-from openmdao_cribdo.tails.subset import Level, settle, subset_sampling
 from openmdao_cribdo.tails.tail import Tail, Target
 
 # The runs of an exploration and its certificate together: as a rule, and at most for an ordinary
 # problem. The certificate's count aims at this relative standard error.
-USUAL_RUNS, _MOST_RUNS, _FEWEST_SAMPLES, _PRECISION = 10_000, 15_000, 4_000, 0.04
-_PILOT, _MOST_ROUNDS, _CHAINS, _CHAIN_STEPS = 512, 8, 24, 36
+_USUAL_RUNS, _MOST_RUNS, _FEWEST_SAMPLES, _PRECISION = 8_800, 13_800, 4_000, 0.04
+# However common a tail is, an excess may come from far beyond it, so probes go at least this deep.
+_LEAST_EXCESS_INDEX = 3.5
+_PILOT, _MOST_ROUNDS, _PLANE_VARIANCE = 512, 8, 8
 
 
 class Exploration:
     """The tails of a function at one design.
 
     ``earlier`` is the exploration of the same targets at another design: what it found is looked
-    at again. ``will_move`` keeps more samples on modes that do not matter at this design.
+    at again. The part ``anchored`` of the samples stays on the design points, slack ones too.
     """
 
     def __init__(
@@ -43,27 +44,30 @@ class Exploration:
         rng: np.random.Generator,
         earlier: Exploration | None = None,
         effort: Effort = THOROUGH,
-        will_move: bool = False,
+        anchored: float = 0.1,
     ) -> None:
         dimension = function.dimension
         self.search = Search(function, [target.sought for target in targets], rng, effort)
-        self.tails = [Tail(target, dimension, 0.4 if will_move else 0.1) for target in targets]
+        self.tails = [Tail(target, dimension, anchored) for target in targets]
         self.pilot, self._rng = Pilot(dimension, function.size), rng
-        self.subset_levels: dict[int, Level] = {}
-        self._has_settled: set[int] = set()
+        self.remedies = [Remedies(tail, self.search, rng) for tail in self.tails]
         modes = sum(len(target.goal.cut_sets) for target in targets)
         self._most_runs = int(_MOST_RUNS * min(max(1, dimension / 20, modes / 8), 6))
         self.search.run(earlier.points if earlier else None)
+        if any(target.is_excess for target in targets):
+            self.search.reach(_LEAST_EXCESS_INDEX)
         if earlier:
             again = np.vstack([earlier.witnesses, *earlier.rough_points])
             self.search.follow(again, self.search.runs.values(again))
         for i, tail in enumerate(self.tails):
+            if tail.target.at_threshold:
+                tail.insets = self.remedies[i].insets(self.points[i])
             tail.take_points(self.points[i])
             tail.is_irregular = self.search.is_crowded
             if earlier and earlier.tails[i].is_irregular:
                 tail.add(earlier.tails[i].fitted, 0.5)
-            is_in_reach = any(p.index < FARTHEST - 0.1 for p in self.points[i])
-            if tail.target.at_threshold and not (is_in_reach or len(self._failures(i, 0.0))):
+            is_in_reach = tail.insets or any(p.index < FARTHEST - 0.1 for p in self.points[i])
+            if tail.target.at_threshold and not (is_in_reach or len(self.remedies[i].failures())):
                 tail.give_up_threshold()
         # Points that later samples have shown to be in a tail, for the next exploration.
         self.witnesses: Array = np.empty((0, dimension))
@@ -75,26 +79,26 @@ class Exploration:
 
     @property
     def region_count(self) -> int:
-        """The number of failure regions found. One that several tails share counts once."""
-        ways = np.empty((0, self.pilot.points.shape[1]))
-        without_point = 0
-        for i, tail in enumerate(self.tails):
-            own = np.array([p.direction for p in self.design_points(i)]).reshape(-1, ways.shape[1])
-            ways = np.vstack([ways, own[(own @ ways.T).max(axis=1, initial=0) < 0.95]])
-            without_point |= not len(own) and bool(
-                np.any(tail.target.goal.margin(self.pilot.values) > tail.decisive_level)
-            )
-        return max(len(ways), without_point)
+        """The number of failure regions found. One that entries or tails share counts once."""
+        ways, has_region = np.empty((0, self.pilot.points.shape[1])), False
+        for i in range(len(self.tails)):
+            has_region |= len(self._failing(i)) > 0
+            for point in self.design_points(i):
+                if (ways @ point.direction).max(initial=0) < 0.95:
+                    ways = np.vstack([ways, point.direction])
+        return max(len(ways), int(has_region))
 
     def design_points(self, i: int) -> list[DesignPoint]:
         """Return a point for each region of a tail, or none if a sample shows that they mislead."""
-        tail, points = self.tails[i], self.search.regions[i].distinct()
-        failing = self.pilot.points[
-            tail.target.goal.margin(self.pilot.values) > tail.decisive_level
-        ]
-        if points and norm(failing, axis=1).min(initial=np.inf) < points[0].index - 0.5:
-            return []
-        return points
+        points = self.search.regions[i].distinct()
+        nearest = norm(self._failing(i), axis=1).min(initial=np.inf)
+        return points if points and nearest > points[0].index - 0.5 else []
+
+    def _failing(self, i: int) -> Array:
+        """The pilot's points in the tail that the search was for."""
+        goal = self.search.goals[i]
+        level = 0.0 if goal.radius is None else self.tails[i].level
+        return self.pilot.points[goal.margin(self.pilot.values) > level]
 
     @property
     def rough_points(self) -> list[Array]:
@@ -107,14 +111,21 @@ class Exploration:
 
     @property
     def proposal(self) -> Proposal:
-        parts = Proposal.mix((1.0, tail.parts) for tail in self.tails)
+        parts = Proposal.mix((tail.urgency, tail.parts) for tail in self.tails)
         return parts.defended(max(tail.index for tail in self.tails))
 
     @property
     def variance(self) -> float:
-        """The largest relative variance of one sample, among the tails that the pilot has met."""
-        proposal = self.proposal
-        found = [tail.variance(proposal) for tail in self.tails if tail.weights.any()]
+        """The largest relative variance of one sample, by each tail's urgency."""
+        proposal, total = self.proposal, sum(tail.urgency for tail in self.tails)
+        found = [
+            # Among many tails, each has too few of the pilot's samples to tell.
+            _PLANE_VARIANCE * total
+            if total > 3 and tail.is_planar and tail.effective_size < 20
+            else tail.urgency * tail.variance(proposal)
+            for tail in self.tails
+            if tail.weights.any()
+        ]
         return max(found, default=0.0)
 
     @property
@@ -122,7 +133,7 @@ class Exploration:
         """A number of samples to judge on."""
         # A fit to an irregular tail looks better on the pilot than it is.
         variance = self.variance * (2.5 if any(tail.is_irregular for tail in self.tails) else 1)
-        wanted = max(USUAL_RUNS - 1 - self.runs, variance / _PRECISION**2)
+        wanted = max(_USUAL_RUNS - self.runs, variance / _PRECISION**2)
         return int(max(min(wanted, self._most_runs - self.runs), _FEWEST_SAMPLES)) // 100 * 100
 
     def _improve(self) -> None:
@@ -133,18 +144,20 @@ class Exploration:
             size = max(size, _PILOT * (1 + (regions > 8) + 2 * (regions > 48)))
             points = proposal.draw(size, "random", self._rng)
             self.pilot.add(Draw(proposal, points, self.search.runs.values(points)))
-            changed = [self._adapt(i, size / len(self.tails)) for i in range(len(self.tails))]
-            if not any(changed) or not self._can_afford(size):
+            urgency = np.array([tail.urgency for tail in self.tails])
+            changed = [self._adapt(i, own) for i, own in enumerate(size * urgency / urgency.sum())]
+            if not any(changed) or size > self._spare_runs:
                 return
             size = min(size + _PILOT // 2, _PILOT * max(2, points.shape[1] // 25), 4 * _PILOT)
-            size = size if self._can_afford(3 * size) else _PILOT
+            size = size if 3 * size <= self._spare_runs else _PILOT
 
-    def _can_afford(self, runs: float) -> bool:
-        return self.runs + runs <= self._most_runs / 2
+    @property
+    def _spare_runs(self) -> float:
+        return self._most_runs / 2 - self.runs
 
     def _adapt(self, i: int, drawn: float) -> bool:
         """Improve one tail's parts. Return whether they have changed enough to be tried again."""
-        tail, is_first = self.tails[i], len(self.pilot.draws) == 1
+        tail, remedies, is_first = self.tails[i], self.remedies[i], len(self.pilot.draws) == 1
         tail.measure(self.pilot)
         if tail.target.at_threshold and 0 < tail.probability < 1e-6 * min(tail.target.p or 0, 1e-6):
             tail.give_up_threshold()
@@ -155,17 +168,18 @@ class Exploration:
         if tail.effective_size > 5:
             self.search.reach(tail.index)
         strays = tail.strays()
-        if strays.any() and not is_lost and self._can_afford(0):
+        if strays.any() and not is_lost and self._spare_runs > 0:
             self._follow(i, strays)
         changed = tail.take_points(self.points[i])
-        changed |= self._settle_failures(i)
-        if is_lost and i not in self.subset_levels and (not changed or not is_first):
-            changed |= self._subset(i)
+        changed |= remedies.settle_failures(self._spare_runs)
+        changed |= is_first and tail.target.is_excess and remedies.weigh_probes()
+        if is_lost and not (changed and is_first):
+            changed |= remedies.descend(self._spare_runs)
         if not changed:
             tail.refit()
         after = tail.variance(tail.parts)
         is_rough = tail.effective_size < drawn / 20 and tail.weights.any()
-        return bool(changed or is_rough or (before > 15 and after < 0.5 * before))
+        return bool(changed or is_rough or (before > 25 and after < 0.5 * before))
 
     def _follow(self, i: int, strays: Array) -> None:
         """Climb from the pilot's heaviest points that no part covers."""
@@ -173,57 +187,3 @@ class Exploration:
         heaviest = np.argsort(tail.weights * strays)[::-1][: min(int(strays.sum()), 4)]
         if tail.described:
             self.search.follow(tail.points[heaviest], tail.values[heaviest])
-
-    def _margin(self, i: int) -> Callable[[Array], Array]:
-        return lambda points: self.tails[i].target.goal.margin(self.search.runs.values(points))
-
-    def _failures(self, i: int, level: float) -> Array:
-        """The probes that are above a level."""
-        points, values = self.search.probed
-        return points[self.tails[i].target.goal.margin(values) > level]
-
-    def _settle_failures(self, i: int) -> bool:
-        """Give parts to the regions of the failing probes that no design point explains."""
-        tail = self.tails[i]
-        if i in self._has_settled or not self._can_afford(_CHAINS * _CHAIN_STEPS):
-            return False
-        level, probability = tail.level, tail.target.p or 1e-9
-        probability = tail.probability if tail.effective_size > 5 else probability
-        known = tail.parts if tail.effective_size > 5 else tail.parts.only(np.arange(0))
-        seeds = self._failures(i, level)
-        seeds = seeds[fitting.uncovered(known, seeds, probability)]
-        if not len(seeds):
-            return False
-        self._has_settled.add(i)
-        seeds = seeds[np.argsort(norm(seeds, axis=1))]
-        count = min(_CHAINS, 6 * len(seeds))
-        seeds = seeds[np.linspace(0, len(seeds) - 0.01, count).astype(int)]
-        margin = self._margin(i)
-
-        def outside_known(points: Array) -> Array:
-            found, new = (
-                np.full(len(points), -np.inf),
-                fitting.uncovered(known, points, probability),
-            )
-            found[new] = margin(points[new])
-            return found
-
-        points = settle(outside_known, seeds, level, _CHAIN_STEPS, self._rng)
-        tail.cover(points, probability, 1.5 * count / len(points), 0.4)
-        return True
-
-    def _subset(self, i: int) -> bool:
-        tail, dimension = self.tails[i], self.pilot.points.shape[1]
-        target, size = tail.target, int(np.clip(5 * dimension, 250, 1000))
-        if not self._can_afford(6 * size):
-            return False
-        level = 0.0 if target.at_threshold else np.inf
-        rarest = min(target.p or 1, 1e-6) * 1e-3 if target.at_threshold else target.p or 0
-        found = subset_sampling(self._margin(i), dimension, size, level, rarest, self._rng)
-        self.subset_levels[i] = found
-        if found.level == -np.inf:
-            return False
-        if target.at_threshold and found.level < 0 and found.probability < 2 * rarest:
-            tail.give_up_threshold()
-        tail.cover(found.points, found.probability, 0.15, 0.7)
-        return True

@@ -119,6 +119,7 @@ def _shrunk(estimate: Array, noise: float) -> tuple[Array, float]:
     """Return a better estimate, given the variance of each entry, and its expected square error."""
     stands_out = estimate**2 > noise * (2 * np.log(len(estimate)) + 2)
     rest = estimate[~stands_out]
-    factor = max(1 - noise * len(rest) / (rest @ rest or 1), 0) if rest.any() else 0
+    factor = 1 - noise * len(rest) / (rest @ rest) if rest.any() else 0.0
+    factor *= factor > 1.5 * np.sqrt(2 / (len(rest) + 8))  # Chance alone gives up to this.
     risk = noise * (np.count_nonzero(stands_out) + factor * len(rest))
     return np.where(stands_out, estimate, factor * estimate), float(risk)

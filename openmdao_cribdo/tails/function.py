@@ -23,6 +23,11 @@ class NormalFunction(Protocol):
         """Whether `linearize` may be called. It is no promise that the gradients are right."""
         ...
 
+    @property
+    def is_continuous(self) -> bool:
+        """False if it is known to move in steps, as a function of discrete inputs does."""
+        ...
+
     def values(self, points: Array) -> Array:
         """Return the entries at each point, with shape (n, size)."""
         ...

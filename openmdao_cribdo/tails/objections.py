@@ -29,7 +29,7 @@ def objections(exploration: Exploration, i: int, judged: Empirical) -> Iterator[
         mass = draw.proposal.likelihood_ratios(draw.points) / len(draw.points)
         if exceeds(Empirical(goal.margin(draw.values), mass), judged, level):
             yield "the pilot samples"
-    reached = exploration.subset_levels.get(i)
+    reached = exploration.remedies[i].reached
     if reached and reached.level >= level:
         most = pof(judged, reached.level, _ERROR).upper
         if reached.probability > _SUBSET_FACTOR * most:

@@ -57,13 +57,13 @@ class Regions:
 
     def distinct(self, distance: float = 1.5) -> list[DesignPoint]:
         """One point for each region that is less than ``distance`` farther than the nearest."""
-        kept, is_ring = list[DesignPoint](), self.is_ring
+        if self.is_ring:
+            return self.points[:1]
+        kept: list[DesignPoint] = []
         for point in self.within(distance):
-            is_rough = is_ring or not point.converged
-            beside = [p for p in kept if p.cut_set == point.cut_set or not point.slope]
-            if not (
-                is_rough and any(is_ring or p.direction @ point.direction > 0.6 for p in beside)
-            ):
+            rough = [p for p in kept if not (p.converged and point.converged)]
+            rough = [p for p in rough if p.cut_set == point.cut_set or not np.isfinite(p.value)]
+            if all(p.direction @ point.direction < 0.75 for p in rough):
                 kept.append(point)
         return kept
 

@@ -29,7 +29,8 @@ class Runs:
         self.function = function
         self.has_gradients = function.has_gradients
         self.count = 0
-        self.step, self._has_tried_step = STEP, False
+        self.step = STEP if function.is_continuous else STRIDE
+        self._has_tried_step = not function.is_continuous
         # A small move that differs in every coordinate. Differences across a tie would mislead.
         self.nudge = 0.1 * np.random.default_rng(0).standard_normal(function.dimension)
         self._recent: dict[bytes, Array] = {}
@@ -41,7 +42,8 @@ class Runs:
 
     @property
     def gradient_cost(self) -> int:
-        return 2 if self.has_gradients else self.function.dimension + 1
+        sides = 2 if self.step == STRIDE else 1
+        return 2 if self.has_gradients else sides * self.function.dimension + 1
 
     def values(self, points: Array) -> Array:
         self.count += len(points)
@@ -101,7 +103,8 @@ class Runs:
             slopes = np.full((len(points), len(entries), points.shape[1]), np.nan)
         ran = np.isfinite(values[:, entries]).all(axis=1)
         # A gradient of zero is not believed: it may be undeclared, on a tie, or on a step.
-        for aside, step in ((False, self.step), (True, self.step), (False, STRIDE)):
+        tries = [(False, self.step), (True, self.step), (False, STRIDE)]
+        for aside, step in tries[: 1 if self.step == STRIDE else 3]:
             is_flat = np.isfinite(slopes).all(axis=(1, 2)) & ~slopes.any(axis=(1, 2))
             is_missing = ~np.isfinite(slopes).all(axis=(1, 2))
             lacking = ran & (is_missing | (is_flat & (aside or step == STRIDE)))
@@ -135,9 +138,10 @@ class Runs:
             rows = np.arange(first, min(first + self.batch, len(slopes)))
             which, axis = np.divmod(rows, dimension)
             moved = points[which]
-            # A stride goes inward, as a step that has just been climbed is on that side.
-            steps = np.where((moved[rows - first, axis] > 0.5) & (step == STRIDE), -step, step)
-            moved[rows - first, axis] += steps
-            change = self.values(moved)[:, entries] - values[which][:, entries]
-            slopes[rows] = change / steps[:, None]
+            behind = values[which]
+            if step == STRIDE:  # So long a difference has to be central.
+                moved[rows - first, axis] -= step / 2
+                behind = self.values(moved)
+            moved[rows - first, axis] += step
+            slopes[rows] = (self.values(moved)[:, entries] - behind[:, entries]) / step
         return slopes.reshape(count, dimension, -1).transpose(0, 2, 1)

@@ -107,6 +107,7 @@ class Search:
         for reach in self._reaches():
             self._probe_at(reach)
         ways = [p.direction for regions in self.regions for p in regions.within(BEYOND)]
+        ways = [way for way in ways if way.any()]
         if ways and len(self._origin) > 1:
             self._probe([-self._reach * np.array(ways)], self.effort.gradients // 2)
 

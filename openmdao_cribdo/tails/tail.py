@@ -53,11 +53,14 @@ class Tail:
         self.fitted = self.anchors = self.blanket = Proposal.at(
             np.empty((0, dimension)), np.empty(0)
         )
-        self.level, self.probability, self._blanketed = 0.0, 0.0, 0.4
+        # Where the tail starts, its probability, and the expected excess over that level.
+        self.level = self.probability = self.excess = 0.0
+        self._blanketed, self._has_given_up = 0.4, False
         # The pilot's points in the tail, and each one's part in the risk.
         self.points, self.weights = np.empty((0, dimension)), np.empty(0)
         self.values, self._sizes = np.empty(0), np.empty(0)
         self._is_fresh = np.empty(0, dtype=bool)
+        self.insets: list[tuple[Array, float]] = []  # Where regions lie nearer than their points.
         self.is_irregular = False  # Whether it has parts that no design point gave.
         self._seen: list[DesignPoint] = []
 
@@ -80,6 +83,13 @@ class Tail:
         return float(found) if found < FARTHEST else self.target.radius
 
     @property
+    def urgency(self) -> float:
+        """The tail's claim on samples. One that is far inside its limit needs little precision."""
+        limit, is_measured = self.target.p, self.effective_size > 5
+        is_clear = self.target.at_threshold and limit and self.probability < 0.01 * limit
+        return 0.2 if self._has_given_up or (is_clear and is_measured) else 1.0
+
+    @property
     def decisive_level(self) -> float:
         """The margin beyond which a missed region would change the verdict."""
         return 0.0 if self.target.at_threshold else self.level
@@ -94,12 +104,28 @@ class Tail:
         """Whether climbs have led to design points that lie at about the tail's distance."""
         return any(p.converged and 0 < p.index < self.index + 1 for p in self._seen)
 
+    @property
+    def is_planar(self) -> bool:
+        """Whether the pilot has met the tail, and the nearest design point is a smooth one."""
+        is_smooth = any(p.slope and p.index > 0 and len(p.faces) == 1 for p in self._seen[:1])
+        return is_smooth and len(self.weights) >= 3
+
+    @property
+    def expected(self) -> float:
+        """The tail's probability, as far as that is known without the pilot."""
+        if self.target.at_threshold and self.is_planar:
+            return float(special.ndtr(-self._seen[0].index))
+        return self.target.p or _RAREST
+
     def take_points(self, points: Sequence[DesignPoint]) -> bool:
         """Anchor on these design points, and give any new one a part. Return whether one was."""
         if not points:
             return False
         indices = np.array([p.index for p in points])
-        centres = np.array([p.direction for p in points]) * np.clip(indices, 0, FARTHEST)[:, None]
+        ways = np.array([p.direction for p in points])
+        for way, radius in self.insets:
+            indices = np.where(ways @ way > 0.9, np.minimum(indices, radius), indices)
+        centres = ways * np.clip(indices, 0, FARTHEST)[:, None]
         logs = special.log_ndtr(-indices)
         if self.effective_size > 5:  # A corner holds far less than its distance suggests.
             logs = np.minimum(logs, np.log(self.probability))
@@ -126,7 +152,7 @@ class Tail:
     def give_up_threshold(self) -> None:
         """Aim at the worst fraction ``p`` instead, in the same directions."""
         self.target = replace(self.target, p=self.target.p or _RAREST, at_threshold=False)
-        parts = self.fitted
+        parts, self._has_given_up = self.fitted, True
         reach = self.target.radius / np.maximum(norm(parts.centres, axis=1, keepdims=True), 1e-9)
         self.fitted = Proposal.at(parts.centres * np.minimum(reach, 1), parts.shares)
         self.blanket = self.blanket.only(np.arange(0))
@@ -149,9 +175,9 @@ class Tail:
         self.points, self.values, mass = pilot.points[inside], pilot.values[inside], mass[inside]
         self.probability = float(mass.sum())
         excess = margins[inside] - self.level
-        self._sizes = np.ones(len(mass))
-        if target.is_excess and np.isfinite(excess).all() and mass @ excess > 0:
-            self._sizes = 0.3 + 0.7 * excess * self.probability / (mass @ excess)
+        self._sizes, self.excess = np.ones(len(mass)), float(mass @ excess)
+        if target.is_excess and 0 < self.excess < np.inf:
+            self._sizes = 0.3 + 0.7 * excess * self.probability / self.excess
         self.weights = mass * self._sizes
         self._is_fresh = np.flatnonzero(inside) >= len(inside) - len(pilot.draws[-1].points)
 

@@ -91,3 +91,15 @@ def test_subset_sampling_reaches_a_rare_tail():
     found = subset_sampling(mean_of, 30, 2000, BETA, 1e-9, np.random.default_rng(0))
     assert found.level == BETA and np.all(mean_of(found.points) > BETA)
     assert 0.4e-6 < found.probability < 2.5e-6
+
+
+def test_many_small_curvatures_do_not_hide_the_tail():
+    # Its design points are at 9 or more, yet one sample in a million fails.
+    weights = np.linspace(0.2, 1.8, 400)
+    limit = np.exp(0.125) * (weights.sum() + 5 * np.sqrt(np.expm1(0.25) * weights @ weights))
+    function = Plain(lambda u: np.exp(0.5 * u) @ weights - limit, 400, gradients=True)
+    exploration = explored(function, 1e-6)
+    found = pof(judged(function, exploration.proposal, exploration.count), 0.0, 1e-3)
+    along = Proposal.at(4.7 * weights[None] / np.linalg.norm(weights), np.ones(1))
+    assert exploration.points[0][0].index > 7
+    assert found.lower < judged(function, along, 20_000).pof(0) < found.upper < 3 * found.lower
