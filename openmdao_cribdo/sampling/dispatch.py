@@ -62,7 +62,10 @@ class Dispatcher:
         if recipe.needs_folder and isinstance(executor, ThreadPoolExecutor):
             raise external_codes.refuse_threads(recipe.where)
         workers = int(options["workers"] or 1) if executor is None else 0
-        return ExecutorEngine(recipe, packed(runner), pace, executor, workers)
+        engine = ExecutorEngine(recipe, packed(runner), pace, executor, workers)
+        if options["on_failure"] == "fail":
+            engine.expect_crashes()
+        return engine
 
     @property
     def is_plain(self) -> bool:

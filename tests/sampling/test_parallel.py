@@ -54,9 +54,9 @@ def test_each_worker_sets_up_once_and_a_death_is_named():
     pids = {int(pid) for pid, _ in seen}
     assert len(seen) == len(pids) <= 2 and os.getpid() not in pids
     prob.set_val("a", 12.5)
-    with pytest.raises(om.AnalysisError, match=r"sample 100 .*A worker died.*status 1"):
+    with pytest.raises(om.AnalysisError, match=r"sample 100 .*A worker died.*status 1") as error:
         prob.run_model()
-    assert all(map(has_ended, pids))
+    assert isinstance(error.value, RuntimeError) and all(map(has_ended, pids))
     prob.cleanup()
 
 

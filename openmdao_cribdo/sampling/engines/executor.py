@@ -51,6 +51,10 @@ class ExecutorEngine:
         self._isolate = executor is None
         self._key: str | None = None
 
+    def expect_crashes(self) -> None:
+        """Keep crashes from Dask's workers: it tries a block that killed one on three more."""
+        self._isolate |= type(self._executor).__module__.startswith("distributed.")
+
     def run(self, job: Job, deliver: Deliver) -> None:
         blocks, this_pass = Blocks(job, self._pace, deliver), uuid.uuid4().hex
         pending: dict[Future, tuple[slice, _Order]] = {}
@@ -70,12 +74,19 @@ class ExecutorEngine:
                 if not any(rows.start < blocks.end for rows, _ in pending.values()):
                     return
                 future = finished.get()
+                if future not in pending:
+                    continue
                 rows, order = pending.pop(future)
                 try:
                     done = future.result()
                 except Exception as error:
                     self._recover(error, order)
                     submit(rows)
+                    # These could kill more workers, and Dask may leave one unanswered.
+                    for other, (rows, order) in list(pending.items()):
+                        if not order.isolate and other.cancel():
+                            del pending[other]
+                            submit(rows)
                 else:
                     blocks.give(rows, done)
                     if not job.keep_going:
@@ -160,7 +171,7 @@ def _run_block(order: _Order, job: Job, this_pass: str) -> Done:
         if threading.get_ident() not in hosts:
             hosts[threading.get_ident()] = Host(order.recipe, order.model, is_thread)
         host = hosts[threading.get_ident()]
-    return host.run(job, this_pass, order.isolate)
+    return host.run(job, this_pass, order.isolate and not is_thread)
 
 
 def _release(key: str, number: int = 0) -> None:
