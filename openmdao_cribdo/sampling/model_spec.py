@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import threading
 import uuid
+import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -104,7 +105,8 @@ class ModelSpec:
         """Make a copy that OpenMDAO's commands and reports do not see, and that leaves no files."""
         folder = f"{self.folder}_{uuid.uuid4().hex[:8]}"
         try:
-            with _SETUP_LOCK, _openmdao_copies.unseen(folder) as is_new:
+            # A model that silences warnings as it is built, as Aviary does, must not silence ours.
+            with _SETUP_LOCK, warnings.catch_warnings(), _openmdao_copies.unseen(folder) as is_new:
                 given = self.build(size)
                 if isinstance(given, om.Problem) and not is_new(given):
                     raise ValueError(

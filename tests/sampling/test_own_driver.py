@@ -1,5 +1,6 @@
 """Models whose optimizer closes their equations: run with it, or be told that they are not."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -117,3 +118,12 @@ def test_a_risk_behind_the_users_own_component_is_barred_too():
     with pytest.warns(cr.RiskWarning, match="'gap'"):
         found = cr.certify(started(prob), num_samples=128)
     assert found.verdict != "holds"
+
+
+def test_a_model_that_silences_warnings_does_not_silence_ours():
+    def model():
+        warnings.simplefilter("ignore")
+        return closed_by_optimizer()
+
+    with pytest.warns(cr.RiskWarning, match="'gap'"):
+        started(sampled(model, {"a": A}, outputs=["y"])).run_model()

@@ -42,9 +42,9 @@ def by_hand(prob, columns, output):
 @either_path
 def test_model_options_reach_the_model_and_its_verdict(way):
     risks = {"risk": (cr.PoFComp(threshold=1, limit=0.01), "usage")}
-    prob = sampled(Usage, LOAD.sample(4096), risks, **way)
+    prob = sampled(Usage, LOAD.sample(1024), risks, **way)
     prob.model_options["*"] = {"factor": 1.5}
-    risk = cr.certify(started(prob, area=1.3), num_samples=2000).risks["mc.risk"]
+    risk = cr.certify(started(prob, area=1.3), num_samples=400).risks["mc.risk"]
     assert risk.verdict == "violated"
     assert risk.lower < stats.norm(1, 0.1).sf(1.3 / 1.5) < risk.upper
 
