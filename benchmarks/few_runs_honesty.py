@@ -13,11 +13,13 @@ from misleading_cases import MISLEADING, over_its_limit
 import openmdao_cribdo as cr
 
 
-def main(seeds, names):
+def main(seeds, names, measures=("pof", "bpof")):
     warnings.simplefilter("ignore")
     print('| case | measure | "holds" | bound below the truth | fell back | median runs |')
     for name in names:
-        for measure in ("pof", "bpof")[: 1 + (MISLEADING[name][1] is not None)]:
+        for measure in measures:
+            if measure == "bpof" and MISLEADING[name][1] is None:
+                continue
             prob, truth = over_its_limit(name, measure)
             found = [cr.certify(prob, seed=seed, surrogate=True) for seed in range(seeds)]
             risks = [each.risks["mc.risk"] for each in found]

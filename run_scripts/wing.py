@@ -92,24 +92,26 @@ def risk_based(count, target, optimizer="SLSQP", thicknesses=3, **options):
     return sized(mc, optimizer)
 
 
-def with_safety_factor(factor):
-    """Return the thicknesses for which the mean loads times the factor just reach yield."""
-    prob = sized(wing())
+def with_safety_factor(factor, thicknesses=3):
+    """Return the problem, sized so that the mean loads times the factor just reach yield."""
+    prob = sized(wing(thicknesses))
     prob.model.add_constraint("wing.failure", upper=0)
     prob.setup()
     prob.set_val("lift", factor * LIFT)
     prob.set_val("torque", factor * TORQUE)
     prob.run_driver()
-    return prob.get_val("wing.thickness_cp")
+    return prob
 
 
 def main():
     page = StudyPage("wing", "A wing spar under uncertain loads", __file__)
-    count, target, fresh = (100, 0.1, 100) if page.quick else (8192, 0.01, 12_000)
-    prob = risk_based(count, target, workers=None if page.quick else 2).setup()
-    first = cr.optimize(prob, None if page.quick else 0.95, screening=True, num_samples=fresh)
+    count, target = (20, 0.1) if page.quick else (2048, 0.01)
+    prob = risk_based(count, target).setup()
+    first = cr.optimize(prob, 0.95, surrogate=True, max_model_runs=200 if page.quick else None)
+    gradients = prob.model.mc.linearizations
     designs = {f"bPoF limit {target}": first.design["wing.thickness_cp"]}
-    designs |= {f"safety factor {factor}": with_safety_factor(factor) for factor in (1.25, 1.5)}
+    for factor in (1.25,) if page.quick else (1.25, 1.5):
+        designs[f"safety factor {factor}"] = with_safety_factor(factor)["wing.thickness_cp"]
 
     rows, figure = [], plt.figure(figsize=(7, 3.6), layout="constrained")
     ax = figure.add_subplot(
@@ -117,7 +119,11 @@ def main():
     )
     for name, thickness in designs.items():
         prob.set_val("wing.thickness_cp", thickness)
-        found = cr.certify(prob, num_samples=fresh) if rows else first
+        found = (
+            cr.certify(prob, num_samples=20 if page.quick else None, surrogate=True)
+            if rows
+            else first
+        )
         risk = found.risks["mc.risk"]
         prob.run_model()
         ax.hist(prob.get_val("wing.failure_samples"), 50, density=True, histtype="step", label=name)
@@ -130,8 +136,10 @@ def main():
 
     page.text(
         f"""OpenAeroStruct's structural model runs unchanged, sample by sample. Lift, its spanwise
-        distribution and torque are uncertain. Each design is judged on fresh samples against a bPoF
-        of {target}. A safety factor states no risk: the certificate shows what each one buys."""
+        distribution and torque are uncertain. With `surrogate=True` the lightest spar with a bPoF
+        of {target} is found and certified in {first.model_runs} runs and {gradients} gradients. A
+        safety factor states no risk: the same kind of certificate shows what each one buys. The
+        histograms take {count:,} further runs each, which no verdict needs."""
     )
     header = [
         "design",

@@ -59,7 +59,10 @@ class MarginForecast:
         )
         width = math.hypot(up, down, special.ndtri(error) * self.sampling_noise)
         scale = self.predicted.mean_excess if self.order else self.predicted.fold
-        width += room * math.hypot(math.sqrt(sum(self._variances) / count), self._offset / scale)
+        luck = math.sqrt(sum(self._variances) / count)
+        # However good the predictor, one run may fall between its boundary and the true one.
+        luck = luck if self.order else max(luck, 0.8 * self._unseen / count)
+        width += room * math.hypot(luck, self._offset / scale)
         if self.order:
             return scale * width
         # A probability falls to 1 - width of its limit. Much of a great width falls along with it.

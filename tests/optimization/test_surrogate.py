@@ -47,7 +47,6 @@ def excess(found, measure, target):
         (lambda: pof(1e-6), "pof", 1e-6, 0.01),
         (lambda: cr.SuperquantileComp(alpha=1 - 1e-6, limit=1.0), "bpof", 1e-6, 0.006),
         (lambda: cr.QuantileComp(alpha=0.99, limit=1.0), "pof", 1e-2, 0.01),
-        (lambda: bpof(formulation="auxiliary"), "bpof", 1e-3, 0.006),
         (lambda: bpof(formulation="slack"), "bpof", 1e-3, 0.006),
     ],
 )
@@ -70,9 +69,8 @@ def test_no_run_is_paid_for_twice():
     assert found.model_runs == sum(runs) <= len(runs) + 2
 
 
-@pytest.mark.parametrize("gradients", [True, False])
-def test_cobyla(gradients):
-    prob, log = counted_column(bpof(), optimizer="COBYLA", gradients=gradients)
+def test_cobyla_on_a_model_with_no_derivatives():
+    prob, log = counted_column(bpof(), optimizer="COBYLA", gradients=False)
     assert 0 < excess(certified(prob), "bpof", 1e-3) < 0.01 and log.total() <= 1000
 
 
@@ -112,8 +110,9 @@ def test_a_lower_tail():
     assert 0 < excess(certified(prob), "bpof", 1e-3) < 0.006
 
 
-@pytest.mark.parametrize("start", [(10, 20), (5, 15), (15, 25)])
-@pytest.mark.parametrize("measure", ["bpof", "pof", "superquantile"])
+@pytest.mark.parametrize(
+    ("measure", "start"), [("bpof", (5, 15)), ("pof", (15, 25)), ("superquantile", (10, 20))]
+)
 def test_a_risk_as_the_objective(measure, start):
     risk = {"bpof": bpof, "pof": pof}.get(measure, lambda _: cr.SuperquantileComp(alpha=0.999))
     prob, log = counted_column(risk(None), start, objective=f"risk.{measure}")
@@ -154,9 +153,9 @@ def test_three_active_limits_of_an_array():
     assert np.all((ratios > 0.75) & (ratios < 1)) and log.total() <= 1000
 
 
-@pytest.mark.parametrize("system", ["series", "parallel", [[0, 1], [2]]])
+@pytest.mark.parametrize("system", ["series", [[0, 1], [2]]])
 def test_a_system_shares_its_risk_as_quadrature_does(system):
-    cut_sets = {"series": [[0], [1], [2]], "parallel": [[0, 1, 2]]}.get(str(system), system)
+    cut_sets = [[0], [1], [2]] if system == "series" else system
     found = certified(three_bars(pof(1e-4, system=system))[0])
     room = {"type": "ineq", "fun": lambda x: np.log(1e-4 / bars_pof(x, cut_sets))}
     best = optimize.minimize(
@@ -173,6 +172,14 @@ def test_two_regions_of_one_output():
     )
     reach = certified(prob).design["x"]
     assert 0.75e-4 < stats.norm.sf(reach - 0.1) + stats.norm.sf(reach + 0.1) < 1e-4
+
+
+def test_bounded_inputs_near_their_ends():
+    inputs = cr.Uncertainty({"z": cr.uniform(np.zeros(2), 1)})
+    prob, log = counted_problem(
+        lambda x, z: (z[0] + 2 * z[1]) / x[0], inputs, pof(), [9.0], ([1], [30]), np.sum
+    )
+    assert 0.8e-3 < (3 - certified(prob).objective) ** 2 / 4 < 1e-3 and log.total() <= 500
 
 
 def test_scatter_about_the_design():

@@ -21,6 +21,7 @@ from openmdao_cribdo.measures.margin_forecast import MarginForecast
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.tails.goal import DesignPoint
 from openmdao_cribdo.tails.surrogate.anchor_points import AnchorPoints
+from openmdao_cribdo.tails.surrogate.input_planes import is_worthwhile
 from openmdao_cribdo.tails.surrogate.pilot import follow_up, pilot
 from openmdao_cribdo.tails.surrogate.prediction import Prediction
 from openmdao_cribdo.tails.surrogate.predictor import TailDefinition
@@ -98,7 +99,7 @@ class ModelTails:
         """Correct the prediction by at most so many true runs."""
         progress.stage("pilot runs", 40)
         allowed = min(allowed, _MOST_PILOT_RUNS * len(self.entries))
-        self.prediction.coarse = self._coarse()
+        self._offer_clues()
         slacks = [self.slack(index) for index in range(len(self.entries))]
         self.prediction = pilot(
             self.anchors, self.prediction, self.function, self._rng, slacks, allowed
@@ -196,7 +197,7 @@ class ModelTails:
         Return by how much the look's own estimates are above the new prediction.
         """
         self._predict(curved=True, is_explored=False)
-        self.prediction.coarse = self._coarse()
+        self._offer_clues()
         self.prediction.learn(look.points, look.values)
         seen = [self.interval(look, index, 0.25).estimate for index in range(len(look.tails))]
         if not np.isfinite(seen).all():
@@ -229,9 +230,18 @@ class ModelTails:
             )
         ]
 
-    def _coarse(self) -> ModelFunction | None:
-        model = self.model.coarse()
-        return None if model is None else ModelFunction(model, self.risks)
+    def _offer_clues(self) -> None:
+        coarse, uncertainty = self.model.coarse(), self.model.uncertainty
+        assert uncertainty is not None
+
+        def inputs(points: Array) -> Array:
+            values = uncertainty.values_at(points).values()
+            return np.hstack([np.reshape(each, (len(points), -1)) for each in values])
+
+        if coarse is not None:
+            self.prediction.coarse = ModelFunction(coarse, self.risks)
+        if uncertainty.is_continuous and is_worthwhile(inputs, uncertainty.dimension):
+            self.prediction.inputs = inputs
 
     def _predict(self, curved: bool, is_explored: bool) -> None:
         predictors = self.anchors.predictors(self.function, measure=curved)

@@ -48,7 +48,7 @@ class RunAllocation:
         # A limit that is far off needs few runs, and leaves the rest to the others.
         is_far = [tails.slack(i) > each.predicted.deviation for i, each in enumerate(forecasts)]
         few = tails.counts(self.error, self._room, stretch=1)
-        counts = np.where(is_far, few, usual * (1 + self.failed / 2))
+        counts = np.where(is_far, few, usual * max(1, (1 + self.failed) / 2))
         counts = tails.fitted(counts, self._for_look(after_driver=True))
         if self._task.num_samples:
             counts *= self._task.num_samples / tails.total(counts)

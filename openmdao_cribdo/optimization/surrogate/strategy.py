@@ -33,9 +33,9 @@ from openmdao_cribdo.optimization.surrogate.few_points import FewPoints
 from openmdao_cribdo.optimization.surrogate.run_allocation import RunAllocation
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 
-# In standard deviations of an output: a correction that calls for another run of the driver, and a
-# move of the design after which a prediction is made anew.
-_SETTLED, _STALE = 0.25, 0.5
+# In standard deviations of an output: a correction that calls for another run of the driver, a
+# move of the design after which a prediction is made anew, and one after which the search is too.
+_SETTLED, _STALE, _FAR = 0.25, 0.5, 1.5
 _MOST_ROUNDS, _MOST_PILOTS = 12, 4
 _IMPORTANCE_RUNS = 40_000
 
@@ -136,12 +136,15 @@ class Surrogate(Strategy):
                 moved < np.inf and not (left and self._allocation.allows_a_round)
             ):
                 return feasible
-            self._approach()
+            # Without its pilot a prediction would only send the driver back.
+            for tails in self._tails.values():
+                tails.locate(curved=True, explore=moved > _FAR, keep=True)
+            self._pilot()
         raise Unpredictable("the model fails to run at a design point")
 
     def _approach(self) -> None:
         """Go on until the design is close to what the best prediction calls for, and make that."""
-        for explore in (False, True) if self._is_curved else (False, False, True):
+        for explore in (False, False, True):
             while (
                 self._locate(explore) > _SETTLED
                 and self._rounds < _MOST_ROUNDS
@@ -149,6 +152,9 @@ class Surrogate(Strategy):
             ):
                 self._drive()
             self._is_curved = True
+        self._pilot()
+
+    def _pilot(self) -> None:
         for tails in self._tails.values():
             tails.pilot(self._allocation.spare / 4 / len(self._tails))
         self._allocation.unforeseen = {}

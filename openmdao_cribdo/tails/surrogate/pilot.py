@@ -40,7 +40,8 @@ def pilot(
         points = np.vstack([points, prediction.samples.points[picked]])
         values = np.vstack([values, function.values(prediction.samples.points[picked])])
         if follow_up(anchors, prediction, function, picked, visits, values[-len(picked) :]):
-            prediction = Prediction(anchors.predictors(function, True), rng, prediction.coarse)
+            predictors = anchors.predictors(function, measure=True)
+            prediction = Prediction(predictors, rng, prediction.coarse, prediction.inputs)
             spreads[:] = np.inf
         prediction.learn(points, values)
         for index, forecast in enumerate(prediction.forecasts):

@@ -13,7 +13,8 @@ from openmdao_cribdo.measures.margin_forecast import MarginForecast
 from openmdao_cribdo.measures.predicted_tail import PredictedTail
 from openmdao_cribdo.tails.fitting import effective_size
 from openmdao_cribdo.tails.function import NormalFunction
-from openmdao_cribdo.tails.surrogate.correction import fit_correction
+from openmdao_cribdo.tails.surrogate.correction import Correction, fit_correction
+from openmdao_cribdo.tails.surrogate.input_planes import InputMap, input_planes
 from openmdao_cribdo.tails.surrogate.predictor import Predictor
 from openmdao_cribdo.tails.surrogate.predictor_samples import samples_for
 from openmdao_cribdo.tails.surrogate.quadratic import Quadratic
@@ -30,7 +31,8 @@ class Prediction:
     """Predictors of a function's tails, corrected by what they `learn` from true runs.
 
     ``coarse`` is a cheaper function with the same entries. It is run on the samples only if it
-    explains what the predictors miss. A tail that is predicted to be flat has no forecast.
+    explains what the predictors miss, and the same goes for ``inputs``, which gives planes in the
+    inputs' own units. A tail that is predicted to be flat has no forecast.
     """
 
     def __init__(
@@ -38,8 +40,9 @@ class Prediction:
         predictors: Sequence[Predictor],
         rng: np.random.Generator,
         coarse: NormalFunction | None = None,
+        inputs: InputMap | None = None,
     ) -> None:
-        self.coarse, self.uses_coarse = coarse, False
+        self.coarse, self.inputs, self.uses_coarse = coarse, inputs, False
         self.samples = samples_for(predictors, rng)
         self._corrections: list[Array | float] = [0.0] * len(predictors)
         self._coarse_values: Array | None = None
@@ -103,6 +106,7 @@ class Prediction:
     def learn(self, points: Array, values: Array) -> None:
         """Correct the predictors by these true runs, which can then serve in no verdict."""
         coarse = None if self.coarse is None else self.coarse.values(points)
+        inputs = None if self.inputs is None else self.inputs(points)
         found = {}
         for index, predictor in enumerate(self.predictors):
             predicted, true = self.predicted[index], predictor.definition.goal.margin(values)
@@ -111,37 +115,46 @@ class Prediction:
             ran = np.isfinite(true)
             if self.forecasts[index] is None or ran.sum() < 3:
                 continue
-            base, clues = _clues(predictor, points, coarse)
+            base, clues = self._clues(predictor, points, coarse, inputs)
             weights = _relevance(predictor, predicted, points[ran], np.maximum(true, base)[ran])
             found[index] = fit_correction(
                 clues[ran], points[ran], (true - base)[ran], weights, GOOD * fold
             )
             self._errors[index] = _resampled(found[index].errors, weights)
-        coarse = None
-        if self.coarse is not None:
-            self.uses_coarse = any(len(each.columns) > 1 for each in found.values())
-            if self.uses_coarse:
-                self.samples = self.samples.first(_COARSE_SAMPLES)
-                if self._coarse_values is None:
-                    self._coarse_values = self.coarse.values(self.samples.points)
-                coarse = self._coarse_values
+        self._apply(found)
+
+    def _apply(self, found: dict[int, Correction]) -> None:
+        coarse = inputs = None
+        has_clues = any(len(each.columns) > 1 for each in found.values())
+        self.uses_coarse = has_clues and self.coarse is not None
+        if has_clues and self.coarse is not None:
+            self.samples = self.samples.first(_COARSE_SAMPLES)
+            if self._coarse_values is None:
+                self._coarse_values = self.coarse.values(self.samples.points)
+            coarse = self._coarse_values
+        points = self.samples.points
+        if has_clues and self.inputs is not None:
+            inputs = self.inputs(points)
         self._corrections = [0.0] * len(self.predictors)
         for index, correction in found.items():
-            clues = _clues(self.predictors[index], self.samples.points, coarse)[1]
-            self._corrections[index] = correction(clues, self.samples.points)
+            clues = self._clues(self.predictors[index], points, coarse, inputs)[1]
+            self._corrections[index] = correction(clues, points)
         self.use(self.predictors)
 
-
-def _clues(predictor: Predictor, points: Array, coarse: Array | None) -> tuple[Array, Array]:
-    """Return the uncorrected prediction, and the columns that may explain what it misses."""
-    base = predictor.combine(predictor.parts(points))
-    highest = max(region.weakest.value for region in predictor.regions)
-    others = [predictor.parts(points, shape) for shape in (Quadratic.parabola, Quadratic.plane)]
-    columns = [*(predictor.combine(parts) - base for parts in others), base - highest]
-    if coarse is not None:
-        other = predictor.definition.goal.margin(coarse)
-        columns.insert(0, np.where(np.isfinite(other), other - base, 0.0))
-    return base, np.column_stack(columns)
+    def _clues(
+        self, predictor: Predictor, points: Array, coarse: Array | None, inputs: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the uncorrected prediction, and the columns that may explain what it misses."""
+        base, others = predictor.combine(predictor.parts(points)), []
+        if coarse is not None:
+            quantity = predictor.definition.goal.margin(coarse)
+            others.append(np.where(np.isfinite(quantity), quantity, base))
+        if inputs is not None and self.inputs is not None:
+            others.append(input_planes(predictor, self.inputs, inputs))
+        for shape in (Quadratic.parabola, Quadratic.plane):
+            others.append(predictor.combine(predictor.parts(points, shape)))
+        highest = max(region.weakest.value for region in predictor.regions)
+        return base, np.column_stack([*(other - base for other in others), base - highest])
 
 
 def _relevance(
