@@ -35,7 +35,7 @@ FURTHER = {
 
 
 def ours(case, seeds):
-    """Yield the estimate, the 95% upper bound and the runs for each seed. A doubt bounds nothing."""
+    """Yield the estimate, the 95% upper bound and the runs of each seed. A doubt bounds nothing."""
     prob = case.problem(on_failure="fail").setup()
     for seed in range(seeds):
         with warnings.catch_warnings(record=True) as caught:

@@ -8,6 +8,7 @@ all the parts are fitted to the pilot's tail, which widens them where the limit 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import norm
@@ -26,7 +27,7 @@ from openmdao_cribdo.tails.tail import Tail, Target
 # problem. The certificate's count aims at this relative standard error.
 _USUAL_RUNS, _MOST_RUNS, _FEWEST_SAMPLES, _PRECISION = 8_800, 13_800, 4_000, 0.04
 # However common a tail is, an excess may come from far beyond it, so probes go at least this deep.
-_LEAST_EXCESS_INDEX = 3.5
+_EXCESS_REACH = 6.0
 _PILOT, _MOST_ROUNDS, _PLANE_VARIANCE = 512, 8, 8
 
 
@@ -47,6 +48,8 @@ class Exploration:
         anchored: float = 0.1,
     ) -> None:
         dimension = function.dimension
+        if any(target.is_excess for target in targets):
+            effort = replace(effort, least_reach=_EXCESS_REACH)
         self.search = Search(function, [target.sought for target in targets], rng, effort)
         self.tails = [Tail(target, dimension, anchored) for target in targets]
         self.pilot, self._rng = Pilot(dimension, function.size), rng
@@ -54,8 +57,6 @@ class Exploration:
         modes = sum(len(target.goal.cut_sets) for target in targets)
         self._most_runs = int(_MOST_RUNS * min(max(1, dimension / 20, modes / 8), 6))
         self.search.run(earlier.points if earlier else None)
-        if any(target.is_excess for target in targets):
-            self.search.reach(_LEAST_EXCESS_INDEX)
         if earlier:
             again = np.vstack([earlier.witnesses, *earlier.rough_points])
             self.search.follow(again, self.search.runs.values(again))

@@ -35,6 +35,7 @@ class Effort:
     scattered : the number of probes in random directions
     patience : the number of climbs from each kind of probe that may find nothing new
     gradients : about the most to take for each kind of probe; values alone then have to serve
+    least_reach : how far probes go even where failure is common
     """
 
     tolerance: float
@@ -42,6 +43,7 @@ class Effort:
     scattered: int
     patience: int
     gradients: int
+    least_reach: float = 0.0
 
 
 LOCAL = Effort(0.1, explores=False, scattered=0, patience=0, gradients=0)
@@ -124,7 +126,8 @@ class Search:
         """Return how far to probe. Goals at similar depths share their probes."""
         nearest = np.array([regions.nearest for regions in self.regions])
         # Where the origin fails, the distance says nothing of how rare failure is.
-        wanted = np.minimum(np.where(nearest < 0, 3.0, nearest) + BEYOND, FARTHEST - 1)
+        wanted = np.where(nearest < 0, 3.0, nearest) + BEYOND
+        wanted = np.clip(wanted, self.effort.least_reach, FARTHEST - 1)
         reaches: list[float] = []
         for reach in np.sort(wanted)[::-1]:
             if not reaches or reach < reaches[0] - 3:
