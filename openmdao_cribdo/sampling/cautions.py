@@ -24,7 +24,10 @@ class Caution(NamedTuple):
 
 
 def unreached(roles: VariableRoles, label: str, limited: Iterable[str]) -> list[Caution]:
-    """Return a caution for each output that no uncertain input can affect."""
+    """Return a caution for each output that no uncertain input reaches.
+
+    One that its component declares to be independent is meant to be so.
+    """
     flow = roles.interface.flow
     return [
         Caution(
@@ -34,7 +37,7 @@ def unreached(roles: VariableRoles, label: str, limited: Iterable[str]) -> list[
             (output,),
         )
         for output in dict.fromkeys(limited)
-        if not any(flow.depends(output, name) for name in roles.sampled)
+        if not any(flow.is_wired(output, name) for name in roles.sampled)
     ]
 
 

@@ -79,6 +79,10 @@ class Dependence:
         """Whether data flows from an input to an output."""
         return self._root.get_source(name) in self.upstream(output)
 
+    def is_wired(self, output: str, name: str) -> bool:
+        """Whether an input arrives where an output is computed, even if declared not to matter."""
+        return nx.has_path(self._graph, self._root.get_source(name), self._root.get_source(output))
+
     def without_derivatives(self, output: str, name: str) -> list[str]:
         """Return the components between an input and an output that give no derivatives."""
         return sorted(map(self.shown, self._between(output, name) & self._blind))
