@@ -3,7 +3,7 @@
 import openmdao.api as om
 import pytest
 
-from openmdao_cribdo import _openmdao_lead
+from openmdao_cribdo import _openmdao
 
 
 @pytest.fixture
@@ -16,13 +16,13 @@ def prob():
 
 
 def test_driver_name(prob):
-    assert _openmdao_lead.driver_name(prob) == "ScipyOptimize_SLSQP"
+    assert _openmdao.driver_name(prob) == "ScipyOptimize_SLSQP"
 
 
 def test_submodels():
     class Asking(om.ExecComp):
         def setup(self):
-            self.holder = _openmdao_lead.enclosing_submodel(self)
+            self.holder = _openmdao.enclosing_submodel(self)
             super().setup()
 
     inner, outer = om.Problem(), om.Problem()
@@ -33,16 +33,16 @@ def test_submodels():
     outer.model.add_constraint("sub.z", upper=0)
     outer.setup().final_setup()
     assert (inside.holder, outside.holder) == (holder, None)
-    assert _openmdao_lead.submodel_of(holder) is inner.model
-    assert _openmdao_lead.constrained_inside(holder) == ["c.z"]
-    assert not _openmdao_lead.optimizes_itself(holder)
+    assert _openmdao.submodel_of(holder) is inner.model
+    assert _openmdao.constrained_inside(holder) == ["c.z"]
+    assert not _openmdao.optimizes_itself(holder)
     inner.driver = om.ScipyOptimizeDriver()
-    assert _openmdao_lead.optimizes_itself(holder)
+    assert _openmdao.optimizes_itself(holder)
 
 
 def test_watching_driver(prob):
     seen = []
-    with _openmdao_lead.watching_driver(prob.setup(), lambda: seen.append(prob["x"].item())):
+    with _openmdao.watching_driver(prob.setup(), lambda: seen.append(prob["x"].item())):
         prob.run_driver()
     assert (len(seen), seen[0], seen[-1]) == (prob.driver.iter_count, 1, pytest.approx(3))
     count = len(seen)
@@ -52,8 +52,8 @@ def test_watching_driver(prob):
 
 def test_declared_too_late_and_undeclare(prob):
     prob.setup().model.add_constraint("z", upper=2)
-    assert _openmdao_lead.declared_too_late(prob.model) == ["z"]
-    _openmdao_lead.undeclare(prob.setup().model, ["z"])
+    assert _openmdao.declared_too_late(prob.model) == ["z"]
+    _openmdao.undeclare(prob.setup().model, ["z"])
     prob.run_driver()
     assert prob["x"] == pytest.approx(3)
 
@@ -63,7 +63,7 @@ def test_set_up_again(prob):
     prob.setup(mode="rev", force_alloc_complex=True).run_model("a")
     page = prob.get_reports_dir(force=True) / "page.html"
     page.write_text("kept")
-    _openmdao_lead.set_up_again(prob)
+    _openmdao.set_up_again(prob)
     prob.run_model("b")
     prob.set_complex_step_mode(True)
     assert page.read_text() == "kept"
@@ -77,7 +77,7 @@ def test_carry_over_recording_and_approximation():
     new = prob.model.add_subsystem("g", om.Group(), promotes=["*"])
     new.add_subsystem("c", om.ExecComp("y = x**2"), promotes=["*"])
     prob.setup()
-    _openmdao_lead.carry_over_recording_and_approximation(old, new)
+    _openmdao.carry_over_recording_and_approximation(old, new)
     prob.run_model()
     assert len(om.CaseReader("cases.sql").get_cases()) == 1
     assert prob.compute_totals("y", "x", return_format="array") == pytest.approx(2.5)

@@ -14,7 +14,7 @@ from openmdao_cribdo.certification.provenance import input_assumptions, provenan
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.components.risk_comp import RiskComp
-from openmdao_cribdo.components.supply import Wiring
+from openmdao_cribdo.components.wiring import Wiring
 
 
 def assemble(

@@ -20,7 +20,7 @@ from openmdao_cribdo.certification.summary import shown
 from openmdao_cribdo.certification.tracked_risk import in_model_units
 from openmdao_cribdo.components import terms
 from openmdao_cribdo.components.forms import Exact, Formula
-from openmdao_cribdo.components.supply import Wiring
+from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.measures.risk import TITLES
 
 _TEST_POINTS, _GAP, _BISECTIONS = 16, 1e-8, 12

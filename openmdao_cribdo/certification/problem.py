@@ -10,12 +10,12 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
 
-from openmdao_cribdo import _openmdao, _openmdao_lead
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk, in_model_units, track
 from openmdao_cribdo.components.forms import Exact, Form, Held
 from openmdao_cribdo.components.risk_comp import RiskComp
-from openmdao_cribdo.components.supply import Wiring
+from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
 from openmdao_cribdo.sampling.sampled_model import SampledModel
@@ -55,11 +55,11 @@ class RiskProblem:
 
     def _check_submodels(self, model: System) -> None:
         for holder in model.system_iter(typ=om.SubmodelComp):
-            inner = _openmdao_lead.submodel_of(holder)
+            inner = _openmdao.submodel_of(holder)
             self._check_submodels(inner)
             for component in inner.system_iter(typ=(RiskComp, AdaptivePoFComp)):
                 what = f"The risk {component.pathname!r} is in the SubmodelComp {holder.pathname!r}"
-                if component.risk.limit is not None and not _openmdao_lead.optimizes_itself(holder):
+                if component.risk.limit is not None and not _openmdao.optimizes_itself(holder):
                     raise ValueError(
                         f"{what}, where its limit can be neither enforced nor certified. Move its "
                         "SamplingGroup out: the SubmodelComp may be the group's model instead."
@@ -84,7 +84,7 @@ class RiskProblem:
 
     def _note_oddities(self) -> None:
         for system in self.prob.model.system_iter(include_self=True):
-            for name in _openmdao_lead.declared_too_late(system):
+            for name in _openmdao.declared_too_late(system):
                 self.note(
                     f"{name!r} was declared to the driver after setup(), so it is ignored, as "
                     "under run_driver. Call setup() again to have it count."

@@ -16,7 +16,7 @@ from openmdao_cribdo.certification.importance import WeightedEvidence
 from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.replay import first_normal, record_of_proposal
 from openmdao_cribdo.certification.verdicts import Judgement
-from openmdao_cribdo.components.supply import Wiring
+from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.sampling.roles import local_name
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.uncertainty.records import Record, record_of_data, record_of_distributions

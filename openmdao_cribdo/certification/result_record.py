@@ -93,11 +93,11 @@ def result_of(prob: om.Problem, certificate: Certificate | None) -> dict[str, An
         )
         stored: dict[str, Any] = {"definition": risk.risk.tag(), "value": _packed(value)}
         if isinstance(component, RiskComp) and not is_stale:
-            supply = component.link.supply
+            info = component.link.info
             stored |= {
                 "samples": _shared(arrays, component.current_samples()),
-                "weights": None if supply.mass is None else _shared(arrays, supply.mass),
-                "population": supply.population,
+                "weights": None if info.mass is None else _shared(arrays, info.mass),
+                "population": info.population,
                 "group": risk.model.path if risk.model else None,
                 "output": risk.output,
             }

@@ -13,7 +13,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.forms import Exact
 from openmdao_cribdo.components.options import check_failures
 from openmdao_cribdo.components.risk_comp import RiskComp
-from openmdao_cribdo.components.supply import Wiring
+from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.measures.risk import Risk
 from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
 from openmdao_cribdo.sampling.sampled_model import SampledModel
@@ -144,7 +144,7 @@ def track(component: RiskComp | AdaptivePoFComp, constraints: list[Settings]) ->
     if own and isinstance(component, RiskComp) and not risk.is_probability:
         bad = high if risk.sign > 0 else low
         limited = replace(risk, limit=bad[np.isfinite(bad)].tolist())
-        check_failures(component.msginfo, limited, component.link.supply)
+        check_failures(component.msginfo, limited, component.link.info)
     return TrackedRisk(component, risk, shape, low, high, own, groups, model, output)
 
 

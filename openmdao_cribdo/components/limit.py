@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 
-from openmdao_cribdo import _openmdao, _openmdao_lead
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components import drivers
 from openmdao_cribdo.components.terms import Entry
@@ -58,7 +58,7 @@ class Limit:
         self._back_off = back_off
         self._margin: Array | float = 0.0
         self._posed: tuple[str, Array, Array | float] | None = None
-        self._holder = _openmdao_lead.enclosing_submodel(component)
+        self._holder = _openmdao.enclosing_submodel(component)
         level = _openmdao.scalar_if_single(risk.level)
         component.add_constraint(output, adder=-level, **{risk.tail: level})
 
@@ -90,7 +90,7 @@ class Limit:
             return
         assert self._holder is not None
         inside = self._component.pathname + "."
-        if not any(s.startswith(inside) for s in _openmdao_lead.constrained_inside(self._holder)):
+        if not any(s.startswith(inside) for s in _openmdao.constrained_inside(self._holder)):
             raise ValueError(
                 f"{self._component.msginfo}: its limit would be ignored, because the SubmodelComp "
                 f"{self._holder.pathname!r} passes no constraints to the driver. Move the risk "

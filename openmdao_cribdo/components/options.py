@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 
-from openmdao_cribdo.components.supply import Supply
+from openmdao_cribdo.components.sample_source import SampleInfo
 from openmdao_cribdo.components.units import are_units
 from openmdao_cribdo.errors import check_choice, check_probability
 from openmdao_cribdo.measures.risk import PROBABILITIES, TITLES, Risk
@@ -64,21 +64,21 @@ def definition(component: om.ExplicitComponent, measure: str, given_units: str |
     return Risk(measure, alpha, threshold, limit, options["tail"], system, units)
 
 
-def check_failures(where: str, risk: Risk, supply: Supply) -> None:
+def check_failures(where: str, risk: Risk, info: SampleInfo) -> None:
     """Refuse a risk for which failed samples would have no value, or a safe one."""
-    if not supply.may_fail:
+    if not info.may_fail:
         return
-    if supply.failure_value is None:
+    if info.failure_value is None:
         if risk.measure not in ("pof", "quantile"):
             raise ValueError(
                 f"{where}: a {TITLES[risk.measure]} needs the size of each failure. With "
                 "on_failure='fail', give the SamplingGroup a failure_value."
             )
     elif risk.given_level is not None and np.any(
-        risk.sign * (supply.failure_value - np.asarray(risk.given_level)) <= 0
+        risk.sign * (info.failure_value - np.asarray(risk.given_level)) <= 0
     ):
         raise ValueError(
-            f"{where}: failure_value={supply.failure_value:g} would count a failed sample as safe. "
+            f"{where}: failure_value={info.failure_value:g} would count a failed sample as safe. "
             f"It must lie {'above' if risk.sign > 0 else 'below'} {risk.given_level}."
         )
 

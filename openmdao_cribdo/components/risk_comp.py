@@ -19,10 +19,10 @@ from openmdao_cribdo.components.drivers import optimizes
 from openmdao_cribdo.components.forms import Form, Formula
 from openmdao_cribdo.components.limit import Limit, scale_of
 from openmdao_cribdo.components.link import Link
-from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.components.terms import Entry, Term
 from openmdao_cribdo.components.thin_tail import warn_if_thin
 from openmdao_cribdo.components.units import of_a_difference
+from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.measures import systems
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.risk import PROBABILITIES
@@ -95,7 +95,7 @@ class RiskComp(om.ExplicitComponent):
     @cached_property
     def link(self) -> Link:
         link = Link.of(self.wiring, self.options["weights"], self.samples_shape[0])
-        risk_options.check_failures(self.msginfo, self.risk, link.supply)
+        risk_options.check_failures(self.msginfo, self.risk, link.info)
         return link
 
     def current_samples(self) -> Array:
@@ -155,8 +155,8 @@ class RiskComp(om.ExplicitComponent):
         if entries > 1:
             self._pattern = {"rows": np.tile(np.arange(entries), count), "cols": np.arange(size)}
         self._declare_partials()
-        if self.link.supply.mass is None:
-            self._check_tail(self.link.supply.population or count, [])
+        if self.link.info.mass is None:
+            self._check_tail(self.link.info.population or count, [])
 
     def _declare_partials(self) -> None:
         self.declare_partials(list(self.formulas()), "samples", **self._pattern)
@@ -208,11 +208,11 @@ class RiskComp(om.ExplicitComponent):
         return self.risk.checked_levels(self.samples_shape, self.msginfo)
 
     def _rows(self, inputs: Any) -> Array:
-        return inputs["samples"].real[: self.link.supply.rows]
+        return inputs["samples"].real[: self.link.info.rows]
 
     def _entries(self, inputs: Any) -> list[Entry]:
-        samples, supply, risk = self._rows(inputs), self.link.supply, self.risk
-        if not supply.may_fail:
+        samples, info, risk = self._rows(inputs), self.link.info, self.risk
+        if not info.may_fail:
             needs_magnitude = self.measure not in ("pof", "quantile")
             as_samples(f"{self.msginfo}: 'samples'", samples, finite=needs_magnitude)
         members = risk.members(samples)
@@ -220,7 +220,7 @@ class RiskComp(om.ExplicitComponent):
         p = 0.1 if risk.tail_probability is None else risk.tail_probability
         entries = []
         for index, values in enumerate(risk.combined(members)):
-            exact = Empirical(values, supply.mass, supply.population)
+            exact = Empirical(values, info.mass, info.population)
             own = members if risk.system else members[index : index + 1]
             entries.append(Entry(exact, smoothed(exact, width, p), self._levels[index], index, own))
         return entries

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from openmdao_cribdo import _openmdao, _openmdao_lead
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.design_space import DesignSpace
 from openmdao_cribdo.certification.feasibility import violations
@@ -163,7 +163,7 @@ class DriverRunner:
         problem, prob = self.problem, self.problem.prob
         start, first = problem.design(), self._driver_runs == 0
         self._driver_runs += 1
-        with _openmdao_lead.watching_driver(prob, self.best.see):
+        with _openmdao.watching_driver(prob, self.best.see):
             claimed = prob.run_driver(None if first else f"run{self._driver_runs}").success
         optimum = _openmdao.scipy_optimum(prob)
         if optimum is not None and np.isfinite(optimum).all():

@@ -8,13 +8,13 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
 
-from openmdao_cribdo import _openmdao, _openmdao_lead
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.summary import shown
 from openmdao_cribdo.certification.tracked_risk import Settings
 from openmdao_cribdo.components.risk_comp import RiskComp
-from openmdao_cribdo.components.supply import Wiring
 from openmdao_cribdo.components.thin_tail import held_back
+from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
 from openmdao_cribdo.sampling.handover import Handover, handing_over
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
@@ -43,15 +43,15 @@ def set_up_again(problem: RiskProblem, samples: Mapping[str, SampleSet]) -> None
     options = {
         path: (system, dict(system.options.items())) for path, system in _systems(problem).items()
     }
-    ignored = {path: _openmdao_lead.declared_too_late(s) for path, (s, _) in options.items()}
+    ignored = {path: _openmdao.declared_too_late(s) for path, (s, _) in options.items()}
 
     sized_by_value = _sized_by_value(problem) & values.keys()
     kept = {m.path: Handover(m.evaluator, samples.get(m.path)) for m in problem.models}
     with handing_over(kept):
-        _openmdao_lead.set_up_again(prob)
+        _openmdao.set_up_again(prob)
     for system in prob.model.system_iter(include_self=True):
         if system.pathname in options:
-            _openmdao_lead.undeclare(system, ignored[system.pathname])
+            _openmdao.undeclare(system, ignored[system.pathname])
             _carry_over(*options[system.pathname], system)
     for name in sized_by_value:
         prob.set_val(name, values[name])
@@ -176,7 +176,7 @@ def _carry_over(old: System, options: Mapping[str, Any], new: System) -> None:
                 new.options[name] = value
     if new is old:
         return
-    _openmdao_lead.carry_over_recording_and_approximation(old, new)
+    _openmdao.carry_over_recording_and_approximation(old, new)
     if isinstance(new, om.Group | om.ImplicitComponent):
         for kind in ("nonlinear_solver", "linear_solver"):
             if getattr(old, kind) is not None:

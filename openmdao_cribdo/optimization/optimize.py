@@ -9,7 +9,7 @@ from typing import Literal
 
 import openmdao.api as om
 
-from openmdao_cribdo import _openmdao_lead, progress
+from openmdao_cribdo import _openmdao, progress
 from openmdao_cribdo.certification.certificate import Certificate
 from openmdao_cribdo.certification.certify import check_arguments
 from openmdao_cribdo.certification.optimality import with_optimality
@@ -140,7 +140,7 @@ def _check_driver(problem: RiskProblem, surrogate: bool) -> None:
             f"The problem's driver, {type(driver).__name__}, does not optimize. Give it one that "
             "does, such as om.ScipyOptimizeDriver(optimizer='SLSQP'), or use cr.certify."
         )
-    name = _openmdao_lead.driver_name(problem.prob)
+    name = _openmdao.driver_name(problem.prob)
     for risk in problem.risks:
         if risk.limited.any():
             side = "upper" if risk.constraints and risk.high.min() < math.inf else risk.risk.tail

@@ -11,7 +11,7 @@ import openmdao.api as om
 from openmdao.core.component import Component
 from openmdao.core.system import System
 
-from openmdao_cribdo import _openmdao, _openmdao_copies
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.sampling import solvers
 from openmdao_cribdo.sampling.inner_problem import InnerProblem
@@ -66,7 +66,7 @@ class Approximations:
         if inner.runs_driver:
             self.whole = _THROUGH_A_DRIVER
         elif _openmdao.approximates(core):
-            self.whole = Stencil.of(_openmdao_copies.approximation(core))
+            self.whole = Stencil.of(_openmdao.approximation(core))
         elif inner.size is not None and isinstance(core, om.ExplicitComponent):
             metas = _openmdao.declared_partials(core)
             if all(meta.get("method") == "fd" for meta in metas):
@@ -90,7 +90,7 @@ class Approximations:
         if self.whole is None:
             for group in (system for system in self.systems if isinstance(system, om.Group)):
                 if any(self._root.get_source(n).startswith(f"{group.pathname}.") for n in wrt):
-                    return Stencil.of(_openmdao_copies.approximation(group))
+                    return Stencil.of(_openmdao.approximation(group))
         return self.whole
 
     def computes(self) -> list[int]:

@@ -9,7 +9,7 @@ import openmdao.api as om
 from openmdao.core.component import Component
 from openmdao.core.system import System
 
-from openmdao_cribdo import _openmdao, _openmdao_copies
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo.sampling import solvers
 from openmdao_cribdo.sampling.inner_problem import InnerProblem
 
@@ -48,13 +48,13 @@ class Dependence:
 
     def _split_by_expression(self, component: om.ExecComp) -> None:
         path, graph = component.pathname, self._graph
-        for outputs, used in _openmdao_copies.expressions(component):
+        for outputs, used in _openmdao.expressions(component):
             pairs = [(f"{path}.{name}", f"{path}.{output}") for name in used for output in outputs]
             graph.add_edges_from(pair for pair in pairs if pair[0] in graph)
         graph.remove_nodes_from([path])
 
     def _cut_independent(self, component: Component) -> None:
-        path, cut = component.pathname, _openmdao_copies.independent_pairs(component)
+        path, cut = component.pathname, _openmdao.independent_pairs(component)
         for output in {of for of, _ in cut if self._flow.has_edge(path, of)}:
             self._flow.remove_edge(path, output)
             used = [name for name in self._graph.predecessors(path) if (output, name) not in cut]
@@ -101,8 +101,8 @@ class Dependence:
         between = self._between(output, name)
         for path in between & self._own.keys():
             component, graph = self._own[path], self._graph
-            said = _openmdao_copies.declared_pairs(component)
-            said |= _openmdao_copies.independent_pairs(component)
+            said = _openmdao.declared_pairs(component)
+            said |= _openmdao.independent_pairs(component)
             sides = (between.intersection(v) for v in (graph.succ[path], graph.pred[path]))
             if not component.matrix_free and not said.issuperset(product(*sides)):
                 return True

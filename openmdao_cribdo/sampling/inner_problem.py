@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from openmdao.core.system import System
 
-from openmdao_cribdo import _openmdao, _openmdao_copies
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.sampling import own_driver, solvers
 from openmdao_cribdo.sampling.model_spec import ModelSpec
@@ -38,7 +38,7 @@ class InnerProblem:
             solvers.forget_history(root)
             own_driver.quieten(self.problem)
         self.has_state = self.runs_driver or solvers.has_state(root)
-        self._discrete = _openmdao_copies.discrete_sources(root)
+        self._discrete = _openmdao.discrete_sources(root)
         self._linear = [vector.asarray() for vector in self._linear_vectors()]
         self._views: dict[str, Array] = {}
         self._vectors = self._stale_vectors()
@@ -48,7 +48,7 @@ class InnerProblem:
     def _check_complex_step(self) -> None:
         if self.runs_driver:
             raise RuntimeError("An optimizer cannot be complex-stepped. Use method='fd'.")
-        if not _openmdao_copies.is_complex(self.root):
+        if not _openmdao.is_complex(self.root):
             raise RuntimeError(
                 "Complex step needs setup(force_alloc_complex=True) in the function that builds "
                 "the model's Problem."

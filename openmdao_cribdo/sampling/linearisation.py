@@ -10,7 +10,7 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
 
-from openmdao_cribdo import _openmdao, _openmdao_copies
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.sampling import solvers
 from openmdao_cribdo.sampling.approximations import Approximations, Stencil
@@ -88,8 +88,8 @@ class Linearisation:
                 if self._approximations.can_narrow:
                     if self._narrowed_to != (*of, None, *wrt):
                         self._narrowed_to = (*of, None, *wrt)
-                        _openmdao_copies.restart_approximations(root)
-                    stack.enter_context(_openmdao_copies.only_between(root, list(of), list(wrt)))
+                        _openmdao.restart_approximations(root)
+                    stack.enter_context(_openmdao.only_between(root, list(of), list(wrt)))
                 root.run_linearize()
                 yield
         except SystemExit as error:
@@ -101,7 +101,7 @@ class Linearisation:
 
     def _product(self, mode: str, seed: dict[str, Array], others: Sizes) -> dict[str, Array]:
         self._inner.clear_linear()
-        return _openmdao_copies.total_product(self._inner.root, mode, seed, others)
+        return _openmdao.total_product(self._inner.root, mode, seed, others)
 
     def _products(self, blocks: Blocks, of: Sizes, wrt: Sizes, modes: tuple[str, ...]) -> None:
         """A product gives one entry at every point of a batch, since the points are independent.

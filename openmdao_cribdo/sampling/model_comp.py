@@ -14,7 +14,7 @@ from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
 from openmdao_cribdo.components.risk_comp import RiskComp
-from openmdao_cribdo.components.supply import Wiring
+from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.exposed import (
     add_exposed_inputs,

@@ -19,7 +19,7 @@ from openmdao.core.driver import Driver
 from openmdao.core.system import System
 from openmdao.utils.mpi import MPI
 
-from openmdao_cribdo import _openmdao, _openmdao_copies
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo.sampling import solvers
 
 _SETUP_LOCK = threading.RLock()  # OpenMDAO's setup uses module-level state.
@@ -76,7 +76,7 @@ class ModelSpec:
         options = system.options
         folder = str(Path(tempfile.gettempdir(), f"cribdo_{uuid.uuid4().hex[:12]}"))
         chosen = options["model"], options["vec_size_option"], folder, options["run_driver"]
-        return cls(*chosen, system.pathname, *_openmdao_copies.inherited(system))
+        return cls(*chosen, system.pathname, *_openmdao.inherited(system))
 
     def build(self, size: int | None) -> Any:
         """Call the user's function."""
@@ -106,7 +106,7 @@ class ModelSpec:
         folder = f"{self.folder}_{uuid.uuid4().hex[:8]}"
         try:
             # A model that silences warnings as it is built, as Aviary does, must not silence ours.
-            with _SETUP_LOCK, warnings.catch_warnings(), _openmdao_copies.unseen(folder) as is_new:
+            with _SETUP_LOCK, warnings.catch_warnings(), _openmdao.unseen(folder) as is_new:
                 given = self.build(size)
                 if isinstance(given, om.Problem) and not is_new(given):
                     raise ValueError(
@@ -140,8 +140,8 @@ class ModelSpec:
                 mode=mode if self.run_driver else "auto", force_alloc_complex=complex_step
             )
         is_final = _openmdao.is_finally_set_up(problem)
-        variables, equalities = _openmdao_copies.declared_optimization(root)
-        _openmdao_copies.drop_recorders(problem)
+        variables, equalities = _openmdao.declared_optimization(root)
+        _openmdao.drop_recorders(problem)
         if not self.run_driver:
             _openmdao.forget_optimization(root)
             problem.driver = Driver()
@@ -149,7 +149,7 @@ class ModelSpec:
         problem.set_solver_print(level=-1)
         self._finish(problem, size)
         if not self.run_driver:
-            _openmdao_copies.forget_relevance(root)
+            _openmdao.forget_relevance(root)
         top = root if problem is given else given
         return Copy(
             problem,
@@ -176,7 +176,7 @@ class ModelSpec:
     def _finish(self, problem: om.Problem, size: int | None) -> None:
         for name, shape in self.shapes.items():
             problem.set_val(name, np.ones([size or 1 if n == POINTS else n for n in shape]))
-        unsized = _openmdao_copies.unsized_inputs(problem.model)
+        unsized = _openmdao.unsized_inputs(problem.model)
         try:
             problem.final_setup()
         except Exception as error:

@@ -13,8 +13,9 @@ import openmdao.api as om
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.risk_comp import CITATION, RiskComp
-from openmdao_cribdo.components.supply import SampleSource, Supply, Wiring
+from openmdao_cribdo.components.sample_source import SampleInfo, SampleSource
 from openmdao_cribdo.components.units import are_convertible
+from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.errors import RiskWarning, check_memory, suggestion
 from openmdao_cribdo.measures.validation import as_levels
 from openmdao_cribdo.sampling.evaluator import Evaluator, check_factory, declare_model_options
@@ -28,6 +29,7 @@ from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsyst
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import means
 
+_LONG = 2**16
 _READ_AT_SETUP = (
     *("model", "low_fidelity", "vec_size_option", "run_driver", "samples", "inputs", "perturb"),
     *("outputs", "nominal", "nominal_at", "on_failure", "failure_value"),
@@ -142,14 +144,16 @@ class SamplingGroup(om.Group, SampleSource):
         columns = roles.columns(samples, samples.units)
         if evaluator.as_subsystem is None:
             evaluator.as_subsystem = fits_as_subsystem(evaluator, len(samples), list(variables))
+        sampled: VectorisedGroup | ModelComp
         if evaluator.as_subsystem:
-            sampled: Any = VectorisedGroup(evaluator, columns, names)
+            sampled = VectorisedGroup(evaluator, columns, names)
         else:
             sampled = ModelComp(evaluator, columns, names, self._failure_values)
         promoted: list[Any] = [(own, f"{name}_samples") for name, own in names.items()]
         promoted += ["num_failed"] * evaluator.keep_going
         # The group's name is in these, so that two groups can both promote everything.
-        self._sampled = self.add_subsystem(f"{stem}_sampled", sampled, None, inputs, promoted)
+        self.add_subsystem(f"{stem}_sampled", sampled, None, inputs, promoted)
+        self._sampled = sampled
         self._names, self._nominal = names, None
         self._describe(samples)
         drawn = samples.origin
@@ -185,7 +189,9 @@ class SamplingGroup(om.Group, SampleSource):
             )
         component.expect_samples(shape, units)
         self.add_subsystem(name, component)
-        self.connect(f"{of}_samples", f"{name}.samples")
+        # With no indices, OpenMDAO counts through a long array in Python, four times in a setup.
+        every = om.slicer[:] if shape is not None and shape[0] > _LONG else None
+        self.connect(f"{of}_samples", f"{name}.samples", src_indices=every)
 
     def _checked_failure_values(self, outputs: list[str]) -> dict[str, float]:
         given = self.options["failure_value"]
@@ -255,9 +261,9 @@ class SamplingGroup(om.Group, SampleSource):
         """Return the model's name for each array of samples, by its absolute name."""
         return {self._sampled.get_source(own): name for name, own in self._names.items()}
 
-    def supply_of(self, output: str) -> Supply:
+    def info_on(self, output: str) -> SampleInfo:
         """Describe the samples of one of the model's outputs."""
-        return replace(self._supply, failure_value=self._failure_values.get(output))
+        return replace(self._info, failure_value=self._failure_values.get(output))
 
     @property
     def samples_in_use(self) -> SampleSet:
@@ -297,14 +303,14 @@ class SamplingGroup(om.Group, SampleSource):
 
     def check_unaltered(self, after_run: bool = False) -> None:
         """Refuse a model that is a subsystem, and differs from its other copies."""
-        if self._ready().as_subsystem:
+        if isinstance(self._sampled, VectorisedGroup):
             self._sampled.check_unaltered()
             if after_run:
                 self._sampled.check_like_its_copies()
 
     def _describe(self, samples: SampleSet) -> None:
         self._in_use = samples
-        self._supply = Supply(
+        self._info = SampleInfo(
             samples.probabilities,
             samples.population,
             self._ready().keep_going,
@@ -317,5 +323,7 @@ class SamplingGroup(om.Group, SampleSource):
         """Return the exposed inputs as the last run had them, flat and in the model's units."""
         if not self._ready().roles.exposed:
             return {}
-        holder = self._sampled.design if self._ready().as_subsystem else self._sampled
+        holder = (
+            self._sampled.design if isinstance(self._sampled, VectorisedGroup) else self._sampled
+        )
         return read_design(self._ready().roles, holder.get_nonlinear_vectors()[0])

@@ -7,7 +7,7 @@ from typing import Any
 import openmdao.api as om
 from openmdao.core.system import System
 
-from openmdao_cribdo import _openmdao, _openmdao_copies
+from openmdao_cribdo import _openmdao
 
 _LINEAR_ITERATIONS = 200
 _ROUNDING = 10  # How far the residual of one solution varies from run to run.
@@ -52,7 +52,7 @@ def harden(model: System, reverse_only: bool = False, is_final: bool = False) ->
         else:
             system.linear_solver = om.DirectSolver(assemble_jac=not system.matrix_free)
         if is_final:
-            _openmdao_copies.set_up_solver(system.linear_solver, system)
+            _openmdao.set_up_solver(system.linear_solver, system)
 
 
 def forget_history(model: System) -> None:
@@ -95,7 +95,7 @@ def has_converged(system: System, enough: float) -> bool:
 
 def _last_solve(system: System) -> tuple[float, float]:
     """Return the residual at which a solver ended, and the most that its tolerances allowed."""
-    norm, first = _openmdao_copies.last_residual(system) or (0.0, 0.0)
+    norm, first = _openmdao.last_residual(system) or (0.0, 0.0)
     options = system.nonlinear_solver.options
     return norm, max(options["atol"], options["rtol"] * first)
 

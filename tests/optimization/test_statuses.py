@@ -101,7 +101,7 @@ def test_genetic_drivers_honour_a_limit(kind, best_area):
     prob = column(superquantile_limit(), 256)
     bits = {"bits": {"w": 10, "h": 6}} if kind is om.SimpleGADriver else {}
     prob.driver = kind(max_gen=15, pop_size=16, **bits)
-    prob.driver._randomstate = 0
+    prob.driver._randomstate = 0  # noqa: SLF001  (its only seed)
     started(prob).run_driver()
     assert prob.get_val("risk.superquantile")[0] <= 1 + 1e-4
     assert prob.get_val("area")[0] < 1.15 * best_area

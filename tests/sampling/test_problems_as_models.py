@@ -298,7 +298,7 @@ def test_copies_are_unseen_and_leave_no_files(monkeypatch, tmp_path):
     monkeypatch.setenv("OPENMDAO_REPORTS", "1")
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     monkeypatch.setattr(hooks, "_hooks", {})
-    hooks._register_hook("final_setup", "Problem", post=lambda problem: seen.append(id(problem)))
+    hooks._register_hook("final_setup", "Problem", post=lambda problem: seen.append(id(problem)))  # noqa: SLF001
     mc = cr.SamplingGroup(model=model, samples=cr.SampleSet({"load": LOADS}), outputs=["usage"])
     prob = om.Problem(mc, reports=False).setup()
     prob.run_model()

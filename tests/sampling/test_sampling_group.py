@@ -234,3 +234,17 @@ def test_an_option_that_is_set_after_setup_is_not_ignored(option):
     prob.model.mc.options.update(option)
     with pytest.raises(RuntimeError, match=r"Call setup\(\) again"):
         prob.run_model()
+
+
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_long_arrays_reach_their_risk_whole_and_only_the_tail_is_linearised(shape):
+    def model(n):
+        return om.ExecComp("g = x * d", shape=(n, *shape), has_diag_partials=True)
+
+    samples = cr.Uncertainty({"x": cr.normal(np.ones(shape), 1)}).sample(70_000)
+    risks = {"risk": (cr.SuperquantileComp(alpha=0.99), "g")}
+    prob = started(sampled(model, samples, risks, vec_size_option="n"))
+    prob.run_model()
+    slopes = prob.compute_totals("risk.superquantile", "d", return_format="array")
+    np.testing.assert_allclose(np.diag(slopes), cr.superquantile(samples["x"], 0.99))
+    assert prob.model.mc.linearizations <= 1400
