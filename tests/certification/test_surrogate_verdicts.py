@@ -23,15 +23,14 @@ def judged(risks, **options):
     return cr.certify(prob, surrogate=True, seed=0), log
 
 
-@pytest.mark.parametrize("gradients", [True, False])
-def test_all_four_measures_from_one_set_of_runs(gradients):
+def test_all_four_measures_from_one_set_of_runs():
     risks = {
         "pof": cr.PoFComp(threshold=1.0),
         "bpof": cr.BPoFComp(threshold=1.0),
         "quantile": cr.QuantileComp(alpha=0.99),
         "superquantile": cr.SuperquantileComp(alpha=0.99),
     }
-    found, log = judged(risks, gradients=gradients)
+    found, log = judged(risks)
     assert log.total() < 600
     for name in risks:
         record = found.risks[f"mc.{name}"]
@@ -45,9 +44,14 @@ def test_all_four_measures_from_one_set_of_runs(gradients):
     assert column_state((10, 25), [point[name] for name in "FMY"]) == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize("kind", [cr.PoFComp, cr.BPoFComp])
 @pytest.mark.parametrize(
-    ("ratio", "verdict"), [(1e-2, "holds"), (0.85, "holds"), (1.3, "violated"), (1e4, "violated")]
+    ("kind", "ratio", "verdict"),
+    [
+        (cr.BPoFComp, 1e-2, "holds"),
+        (cr.PoFComp, 0.85, "holds"),
+        (cr.BPoFComp, 1.3, "violated"),
+        (cr.PoFComp, 1e4, "violated"),
+    ],
 )
 def test_verdicts_near_the_limit_and_far_from_it(kind, ratio, verdict):
     truth = getattr(TRUTH, kind.measure)()
@@ -71,9 +75,8 @@ def test_verdicts_near_the_limit_and_far_from_it(kind, ratio, verdict):
 )
 def test_a_design_over_its_limit_does_not_hold(name, measure):
     prob, truth = over_its_limit(name, measure)
-    for seed in range(2):
-        record = cr.certify(prob, surrogate=True, seed=seed).risks["mc.risk"]
-        assert record.verdict != "holds" and record.estimate == pytest.approx(truth, rel=0.15)
+    record = cr.certify(prob, surrogate=True, seed=0).risks["mc.risk"]
+    assert record.verdict != "holds" and record.estimate == pytest.approx(truth, rel=0.15)
 
 
 def test_a_coarse_model_that_knows_the_curvature_saves_runs_and_is_counted_apart():

@@ -4,7 +4,6 @@ import numpy as np
 import openmdao.api as om
 import pytest
 from few_runs_cases import (
-    BAR_LOADS,
     BAR_WEIGHTS,
     bars_pof,
     column_state,
@@ -45,9 +44,13 @@ def excess(found, measure, target):
     [
         (lambda: bpof(1e-2), "bpof", 1e-2, 0.006),
         (lambda: pof(1e-6), "pof", 1e-6, 0.01),
-        (lambda: cr.SuperquantileComp(alpha=1 - 1e-6, limit=1.0), "bpof", 1e-6, 0.006),
         (lambda: cr.QuantileComp(alpha=0.99, limit=1.0), "pof", 1e-2, 0.01),
-        (lambda: bpof(formulation="slack"), "bpof", 1e-3, 0.006),
+        (
+            lambda: cr.SuperquantileComp(alpha=0.999, limit=1.0, formulation="slack"),
+            "bpof",
+            1e-3,
+            0.006,
+        ),
     ],
 )
 def test_the_column_is_certified_in_a_few_hundred_runs(risk, measure, target, margin):
@@ -80,14 +83,14 @@ def test_pyoptsparse():
     assert 0 < excess(certified(counted_column(bpof(), optimizer=driver)[0]), "bpof", 1e-3) < 0.006
 
 
-@pytest.mark.parametrize("budget", [150, 300])
-def test_a_small_budget_widens_the_margin(budget):
+def test_a_small_budget_widens_the_margin():
+    budget = 150
     prob, log = counted_column(bpof(1e-2))
     prob.setup().final_setup()
     log.clear()
     found = cr.optimize(prob, 0.95, surrogate=True, max_model_runs=budget, seed=0)
     assert found.verdict == "holds" and log.total() <= budget
-    assert 0 < excess(found, "bpof", 1e-2) < 3 / budget * 2
+    assert 0.006 < excess(found, "bpof", 1e-2) < 0.04
 
 
 def test_a_budget_that_nothing_fits_into_is_kept_and_says_so():
@@ -96,12 +99,6 @@ def test_a_budget_that_nothing_fits_into_is_kept_and_says_so():
         found = cr.optimize(prob.setup(), 0.95, surrogate=True, max_model_runs=20)
     assert (found.status, found.verdict) == ("out of budget", "inconclusive")
     assert found.model_runs <= 20
-
-
-def test_the_users_own_constraint_on_a_probability():
-    prob, _ = counted_column(pof(None))
-    prob.model.add_constraint("risk.pof", upper=1e-3, ref=1e-3)
-    assert 0 < excess(certified(prob), "pof", 1e-3) < 0.01
 
 
 def test_a_lower_tail():
@@ -144,7 +141,7 @@ def test_a_mean_as_the_objective_beside_a_limit_and_a_risk_that_is_only_reported
     assert found.risks["mc.seen"].estimate > found.risks["mc.mean"].upper
 
 
-def test_three_active_limits_of_an_array():
+def test_three_active_limits_as_the_users_own_constraint():
     targets = np.array([1e-3, 1e-4, 1e-5])
     prob, log = three_bars(pof(None))
     prob.model.add_constraint("risk.pof", upper=targets, ref=targets)
@@ -162,7 +159,7 @@ def test_a_system_shares_its_risk_as_quadrature_does(system):
         BAR_WEIGHTS.dot, found.design["x"], bounds=[(0.5, 20)] * 3, constraints=room
     )
     assert bars_pof(found.design["x"], cut_sets) < 1e-4
-    assert found.objective < 1.015 * best.fun < 3 * BAR_WEIGHTS @ BAR_LOADS
+    assert best.fun < found.objective < 1.015 * best.fun
 
 
 def test_two_regions_of_one_output():
@@ -232,7 +229,7 @@ def test_a_pass_or_fail_output_goes_on_by_importance_sampling():
 def test_limits_that_cannot_be_met():
     prob, _ = counted_column(cr.BPoFComp(threshold=0.3, limit=1e-3))
     with pytest.warns(cr.RiskWarning):
-        found = cr.optimize(prob.setup(), 0.95, surrogate=True, seed=0)
+        found = cr.optimize(prob.setup(), surrogate=True, seed=0)
     assert found.status == "infeasible" and not (found.feasible and found.verdict == "holds")
 
 

@@ -10,6 +10,11 @@ from openmdao_cribdo.certification.fresh import FreshExaminer
 from openmdao_cribdo.certification.importance import ImportanceExaminer
 from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.surrogate.evidence import evidence_of
+from openmdao_cribdo.certification.surrogate.look_sizes import (
+    counts_for,
+    poor_predictor,
+    total,
+)
 from openmdao_cribdo.certification.surrogate.model_tails import FreshRuns, ModelTails, Unpredictable
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.sampling.sampled_model import SampledModel
@@ -64,7 +69,7 @@ class SurrogateExaminer(Examiner):
             tails.locate(curved=False)
             tails.locate(curved=True, explore=True)
             tails.pilot()
-            if poor := tails.poor(request.error):
+            if poor := poor_predictor(tails, request.error):
                 raise Unpredictable(poor)
         except Unpredictable as reason:
             self._problem.note(fallback_note(reason))
@@ -72,16 +77,16 @@ class SurrogateExaminer(Examiner):
             count = request.sample_count if self._is_sized else other.default_count(risks)
             return other.examine(model, risks, request._replace(sample_count=count))
         for part in _PARTS:
-            counts = tails.counts(part * request.error, ROOM, stretch=4)
-            total = request.sample_count if self._is_sized else max(tails.total(counts), _FEWEST)
-            progress.stage("fresh runs", int(total))
-            look = tails.look(counts * total / tails.total(counts), rng)
+            counts = counts_for(tails, part * request.error, ROOM, stretch=4)
+            size = request.sample_count if self._is_sized else max(total(tails, counts), _FEWEST)
+            progress.stage("fresh runs", int(size))
+            look = tails.look(counts * size / total(tails, counts), rng)
             found = evidence_of(tails, look, request.seed, tails.design_points(), part)
             if part == _PARTS[-1] or not (look.missed or self._is_worth_more(tails, look, request)):
                 break
             try:
                 tails.learn(look)
-                tails.counts(request.error, ROOM, stretch=1)
+                counts_for(tails, request.error, ROOM, stretch=1)
             except Unpredictable:
                 break
         return found

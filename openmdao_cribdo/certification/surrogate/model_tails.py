@@ -149,36 +149,6 @@ class ModelTails:
         )
         return (own.level or 0.0) - self.prediction.level(index) if is_known else np.nan
 
-    def poor(self, error: float) -> str | None:
-        """Say which predictor is poor, if any is whose limit is near enough for that to matter."""
-        for index, own in enumerate(self.entries):
-            is_clear = self.forecast(index).margin(100, error, 2.0) < self.slack(index) / 2
-            if self.prediction.is_poor(index) and not is_clear:
-                return f"the predictor of {own.name!r} is poor"
-        return None
-
-    def counts(self, error: float, room: float, stretch: float) -> Array:
-        """Return each tail's runs in a look.
-
-        A limit gets the fewest that should show it to hold, if that is no more than ``stretch``
-        times the economical number. Any other tail gets that number.
-        """
-        counts = []
-        for index in range(len(self.entries)):
-            forecast = self.forecast(index)
-            usual = forecast.economical_count(error, room)
-            enough = forecast.count_for(self.slack(index), error, room)
-            is_close = enough is None and self.slack(index) > forecast.margin(4000, error, 0.0)
-            counts.append(min(enough or (np.inf if is_close else usual), stretch * usual))
-        return np.array(counts, dtype=float)
-
-    def fitted(self, counts: Array, most: float) -> Array:
-        return counts * min(1.0, most / self.total(counts))
-
-    def total(self, counts: Array) -> float:
-        """The runs of a look with these counts. Tails that overlap share them."""
-        return float(self.prediction.visits(counts).sum())
-
     def look(self, counts: Array, rng: np.random.Generator) -> FreshRuns:
         """Run the true model at new points, and follow up any that is far worse than predicted."""
         prediction, function = self.prediction, self.function

@@ -6,6 +6,11 @@ import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.surrogate.examiner import ROOM, mean_count
+from openmdao_cribdo.certification.surrogate.look_sizes import (
+    counts_for,
+    fitted,
+    total,
+)
 from openmdao_cribdo.certification.surrogate.model_tails import ModelTails
 from openmdao_cribdo.optimization.margins import constrained_output
 from openmdao_cribdo.optimization.strategy import Task
@@ -38,8 +43,8 @@ class RunAllocation:
     def counts(self, tails: ModelTails) -> Array:
         """Return each tail's runs, for a look at the design as it is."""
         stretch = 2 + self.failed if self._task.seeks_confidence else 1
-        counts = tails.counts(self.error, self._room, stretch)
-        return tails.fitted(counts, self._for_look(after_driver=False))
+        counts = counts_for(tails, self.error, self._room, stretch)
+        return fitted(tails, counts, self._for_look(after_driver=False))
 
     def margins(self, tails: ModelTails, part: float) -> dict[str, Array]:
         """Return, by risk, this part of the margins with which the look should pass."""
@@ -47,11 +52,11 @@ class RunAllocation:
         usual = np.array([each.economical_count(self.error, self._room) for each in forecasts])
         # A limit that is far off needs few runs, and leaves the rest to the others.
         is_far = [tails.slack(i) > each.predicted.deviation for i, each in enumerate(forecasts)]
-        few = tails.counts(self.error, self._room, stretch=1)
+        few = counts_for(tails, self.error, self._room, stretch=1)
         counts = np.where(is_far, few, usual * max(1, (1 + self.failed) / 2))
-        counts = tails.fitted(counts, self._for_look(after_driver=True))
+        counts = fitted(tails, counts, self._for_look(after_driver=True))
         if self._task.num_samples:
-            counts *= self._task.num_samples / tails.total(counts)
+            counts *= self._task.num_samples / total(tails, counts)
         levels = [
             o.margin(n, self.error, self._room) for o, n in zip(forecasts, counts, strict=True)
         ]

@@ -23,6 +23,10 @@ from openmdao_cribdo.certification.surrogate.examiner import (
     fallback_note,
     mean_count,
 )
+from openmdao_cribdo.certification.surrogate.look_sizes import (
+    poor_predictor,
+    total,
+)
 from openmdao_cribdo.certification.surrogate.model_tails import FreshRuns, ModelTails, Unpredictable
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement
@@ -96,7 +100,7 @@ class Surrogate(Strategy):
         if tails is None:
             return mean_count(risks)
         tails.refresh()
-        return int(tails.total(self._allocation.counts(tails)))
+        return int(total(tails, self._allocation.counts(tails)))
 
     def affordable(self, number: int, is_last: bool) -> float:
         if self._fallback:
@@ -171,7 +175,7 @@ class Surrogate(Strategy):
     def _check_quality(self) -> None:
         """A poor predictor is as safe as a good one, so it serves where runs are short."""
         for tails in self._tails.values():
-            if poor := tails.poor(self._allocation.error):
+            if poor := poor_predictor(tails, self._allocation.error):
                 if self._allocation.spare > _IMPORTANCE_RUNS:
                     raise Unpredictable(poor)
                 self.problem.note(f"The margin is wide, because {poor} and runs are short.")
@@ -216,6 +220,6 @@ class _Examiner(SurrogateExaminer):
         tails = self._tails[model.path]
         tails.refresh()
         counts = self._allocation.counts(tails)
-        counts *= request.sample_count / tails.total(counts)
+        counts *= request.sample_count / total(tails, counts)
         look = self.looks[model.path] = tails.look(counts, np.random.default_rng(request.seed))
         return evidence_of(tails, look, request.seed, tails.projected_points())
