@@ -92,7 +92,7 @@ def share_of_busy_workers():
 
 
 def loss_of_a_dask_worker():
-    samples = cr.Uncertainty({"a": cr.normal(1, 0.1)}).sample(2000)
+    samples = cr.Uncertainty({"a": cr.normal(1, 0.1)}).sample(200)
     serial = sampled(Busy, samples, outputs=["y"]).setup()
     serial.run_model()
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -100,7 +100,7 @@ def loss_of_a_dask_worker():
         before = set(client.run(os.getpid).values())
 
         def kill_one_midway():
-            while not os.path.exists("dask.db-wal") or os.path.getsize("dask.db-wal") < 2e6:
+            while not os.path.exists("dask.db-wal") or os.path.getsize("dask.db-wal") < 2e5:
                 time.sleep(0.1)
             psutil.Process(min(before)).kill()
 
