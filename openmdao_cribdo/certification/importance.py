@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from openmdao_cribdo import progress
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification import ways_to_fail
 from openmdao_cribdo.certification.evidence import (
@@ -101,6 +102,7 @@ class ImportanceExaminer(Examiner):
             points = proposal.draw(size, "random", rng)
             return points, proposal.likelihood_ratios(points)
 
+        progress.stage("importance samples", request.sample_count)
         streamed = stream(model, risks, request, draw, IMPORTANCE)
         found = {n: WeightedEvidence(**vars(own), proposal=proposal) for n, own in streamed.items()}
         assumed = ways_to_fail.assumption(explored.exploration.region_count, model.path)

@@ -32,11 +32,6 @@ class Proposal:
         return cls(centres, np.ones(len(centres)), weights / (weights.sum() or 1))
 
     @classmethod
-    def around(cls, centres: Array, shares: Array, radius: float) -> Proposal:
-        """Unit normals at these centres, defended."""
-        return cls.at(centres, shares).defended(radius)
-
-    @classmethod
     def mix(cls, weighted: Iterable[tuple[float, Proposal]]) -> Proposal:
         """One mixture of several. Any that has no parts leaves its weight to the others."""
         weights, mixtures = zip(*weighted, strict=True)

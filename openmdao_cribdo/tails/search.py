@@ -51,25 +51,12 @@ FRUGAL = Effort(0.1, explores=True, scattered=8, patience=1, gradients=60)
 THOROUGH = Effort(0.01, explores=True, scattered=400, patience=4, gradients=300)
 
 
-def find_points(
-    function: NormalFunction,
-    goals: Sequence[Goal],
-    rng: np.random.Generator,
-    known: Sequence[Sequence[DesignPoint]] | None = None,
-    effort: Effort = THOROUGH,
-) -> list[list[DesignPoint]]:
-    """Return each goal's design points, the nearest first. ``known`` are those of another design.
+class Search:
+    """The search at one design. After `run`, ``points`` has each goal's, the nearest first.
 
     With a radius, each cut set's first point is on the sphere. A further region's is where it
     reaches the largest margin on the sphere, as a steep one may not show within it.
     """
-    search = Search(function, goals, rng, effort)
-    search.run(known)
-    return search.points
-
-
-class Search:
-    """The search at one design. `follow` takes up what later samples show."""
 
     def __init__(
         self,
@@ -95,6 +82,7 @@ class Search:
         return self.runs.at([self._origin])[0]
 
     def run(self, known: Sequence[Sequence[DesignPoint]] | None = None) -> None:
+        """Search, starting from the ``known`` points of another design if there are any."""
         first, others = [], []
         for i, regions in enumerate(self.regions):
             for cut_set in regions.goal.cut_sets:

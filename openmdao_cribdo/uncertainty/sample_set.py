@@ -179,11 +179,6 @@ def _frozen(values: Array) -> Array:
     return copy
 
 
-def origin(samples: SampleSet) -> Origin | None:
-    """Return how the samples were drawn, or None for measured data."""
-    return samples.origin
-
-
 def with_provenance(
     samples: SampleSet, origin: Origin | None, population: int | None = None
 ) -> SampleSet:

@@ -5,14 +5,16 @@ from scipy import optimize, stats
 
 from openmdao_cribdo.tails import planes
 from openmdao_cribdo.tails.goal import Goal
-from openmdao_cribdo.tails.search import FRUGAL, LOCAL, THOROUGH, find_points
+from openmdao_cribdo.tails.search import FRUGAL, LOCAL, THOROUGH, Search
 
 ALONE = Goal([(0,)])
 both_ways = pytest.mark.parametrize("gradients", [True, False])
 
 
 def points_of(function, goal=ALONE, effort=THOROUGH, known=None):
-    return find_points(function, [goal], np.random.default_rng(0), known, effort)[0]
+    search = Search(function, [goal], np.random.default_rng(0), effort)
+    search.run(known)
+    return search.points[0]
 
 
 def nearest_by_slsqp(formula, start):
