@@ -64,8 +64,8 @@ def subset_sampling(case, seeds):
         ot.RandomGenerator.SetSeed(seed)
         g, event = event_of(case)
         method = ot.SubsetSampling(event)
-        method.setBlockSize(EACH_LEVEL)
-        method.setMaximumOuterSampling(1)
+        method.setBlockSize(100)  # Larger than the number of chains, it would spoil them.
+        method.setMaximumOuterSampling(EACH_LEVEL // 100)
         method.setMinimumProbability(1e-12)
         try:
             method.run()
