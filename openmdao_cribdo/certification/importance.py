@@ -31,6 +31,8 @@ from openmdao_cribdo.tails.proposal import Proposal
 METHOD = "importance"
 # Importance samples are trusted when the tail is worth this many, and this share of those in it.
 FEWEST_EFFECTIVE, LEAST_EFFICIENCY = 30, 0.005
+# With no design point behind a proposal, a few samples may all have missed its heavy weights.
+_FEWEST_IF_FITTED = 100
 _USUAL_COUNT = 10_000
 
 
@@ -117,7 +119,12 @@ class ImportanceExaminer(Examiner):
         self, explored: Explored, risk: TrackedRisk, evidence: WeightedEvidence
     ) -> Iterator[str]:
         tails = evidence.tails(risk, evidence.intervals(risk.risk.measure, 0.05)[0])
-        if any(size < max(FEWEST_EFFECTIVE, LEAST_EFFICIENCY * n) for size, n in tails):
+        fewest = [
+            _FEWEST_IF_FITTED if explored.exploration.is_only_fitted(i) else FEWEST_EFFECTIVE
+            for i in explored.tails_of[risk.name]
+        ]
+        pairs = zip(tails, fewest, strict=True)
+        if any(size < max(least, LEAST_EFFICIENCY * n) for (size, n), least in pairs):
             yield (
                 f"The importance weights of {risk.name!r} have degenerated: its tail is worth "
                 f"only {min(tails)[0]:.1f} samples, so its interval is unreliable and nothing "

@@ -95,6 +95,10 @@ class Exploration:
         nearest = norm(self._failing(i), axis=1).min(initial=np.inf)
         return points if points and nearest > points[0].index - 0.5 else []
 
+    def is_only_fitted(self, i: int) -> bool:
+        """Whether a tail's parts come from samples alone, with no design point to rest on."""
+        return self.tails[i].is_irregular and not self.design_points(i)
+
     def _failing(self, i: int) -> Array:
         """The pilot's points in the tail that the search was for."""
         goal = self.search.goals[i]
