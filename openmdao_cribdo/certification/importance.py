@@ -34,6 +34,7 @@ FEWEST_EFFECTIVE, LEAST_EFFICIENCY = 30, 0.005
 # With no design point behind a proposal, a few samples may all have missed its heavy weights.
 _FEWEST_IF_FITTED = 100
 _USUAL_COUNT = 10_000
+_UNEVEN = 0.25  # A tail whose samples are worth less than this share of their number.
 
 
 def check_possible(problem: RiskProblem, option: str = "importance_sampling") -> None:
@@ -60,6 +61,11 @@ class WeightedEvidence(SampleEvidence):
     """``proposal.draw(count, "random", default_rng(seed))`` gives the samples again."""
 
     proposal: Proposal
+    has_uneven_weights: bool = False
+
+    def intervals(self, measure: str, error: float) -> Array:
+        """Uneven weights hint at heavier ones that were not drawn, so they get half the error."""
+        return super().intervals(measure, error / 2 if self.has_uneven_weights else error)
 
     def tails(self, risk: TrackedRisk, estimates: Array) -> list[tuple[float, int]]:
         """A probability far below its limit is decided by its own tail, if that was sampled."""
@@ -110,15 +116,20 @@ class ImportanceExaminer(Examiner):
         assumed = ways_to_fail.assumption(explored.exploration.region_count, model.path)
         for risk in explored.risks:
             evidence = found[risk.name]
+            tails = evidence.tails(risk, evidence.intervals(risk.risk.measure, 0.05)[0])
+            evidence.has_uneven_weights = any(size < _UNEVEN * count for size, count in tails)
             evidence.assumptions.append(assumed)
             evidence.details |= explored.details(risk)
-            evidence.doubt = next(self._doubts(explored, risk, evidence), None)
+            evidence.doubt = next(self._doubts(explored, risk, evidence, tails), None)
         return dict(found)
 
     def _doubts(
-        self, explored: Explored, risk: TrackedRisk, evidence: WeightedEvidence
+        self,
+        explored: Explored,
+        risk: TrackedRisk,
+        evidence: WeightedEvidence,
+        tails: list[tuple[float, int]],
     ) -> Iterator[str]:
-        tails = evidence.tails(risk, evidence.intervals(risk.risk.measure, 0.05)[0])
         fewest = [
             _FEWEST_IF_FITTED if explored.exploration.is_only_fitted(i) else FEWEST_EFFECTIVE
             for i in explored.tails_of[risk.name]
