@@ -12,6 +12,7 @@ AREAS = {cr.BPoFComp: 316.30, cr.PoFComp: 307.14}
 
 @pytest.mark.parametrize("optimizer", ["SLSQP", "COBYLA"])
 @pytest.mark.parametrize("kind", AREAS)
+@pytest.mark.slow
 def test_the_short_column_at_one_in_a_million(kind, optimizer):
     good = 0
     for seed in range(20):
@@ -22,6 +23,7 @@ def test_the_short_column_at_one_in_a_million(kind, optimizer):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_closed_forms_are_within_their_intervals(name):
     certificates, truths = trials(name, 60)
     for measure, truth in truths.items():
@@ -31,6 +33,7 @@ def test_closed_forms_are_within_their_intervals(name):
         assert np.mean([risk.estimate for risk in risks]) == pytest.approx(truth, rel=0.02)
 
 
+@pytest.mark.slow
 def test_sample_by_sample_with_screening_and_confidence():
     risk = cr.SuperquantileComp(alpha=1 - 1e-5, limit=1, formulation="auxiliary")
     prob = started(column(risk, 64, vec_size_option=None))

@@ -191,6 +191,7 @@ def test_several_counted_limits_take_few_runs(seed):
     assert found.risks["mc.risk"].estimate[:2] == pytest.approx([1.35e-3] * 2, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_substation_with_its_cut_sets():
     found = cr.optimize(substation(), 0.95, importance_sampling=True)
     assert found.verdict == "holds" and substation_bpof(found.design["x"]) <= 1e-3

@@ -18,6 +18,7 @@ right_area = cache(optimal_area)
 @pytest.mark.parametrize("optimizer", ["SLSQP", "COBYLA"])
 @pytest.mark.parametrize("target", [0.05, 0.01, 0.001])
 @pytest.mark.parametrize(("measure", "kind"), [("pof", cr.PoFComp), ("bpof", cr.BPoFComp)])
+@pytest.mark.slow
 def test_optimal_area_from_every_corner(measure, kind, target, optimizer):
     prob = started(column(kind(threshold=1, limit=target), 2**18, optimizer))
     for w, h in CORNERS:

@@ -22,6 +22,7 @@ def optimum(measure, target, optimizer, count, solver="reduced", **options):
         ("superquantile", 0.05, 0.725),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_optima(measure, target, papers):
     slsqp, cobyla = (optimum(measure, target, name, 2**16) for name in ("SLSQP", "COBYLA"))
     assert slsqp.feasible and cobyla.feasible
@@ -30,6 +31,7 @@ def test_the_papers_optima(measure, target, papers):
 
 
 @pytest.mark.parametrize(("optimizer", "passes"), [("SLSQP", 4), ("COBYLA", 8)])
+@pytest.mark.slow
 def test_screening_with_the_full_solver(optimizer, passes):
     screened = optimum("superquantile", 0.01, optimizer, 2048, "full", screening=True)
     unscreened = optimum("superquantile", 0.01, "SLSQP", 2048)

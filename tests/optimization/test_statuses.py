@@ -171,6 +171,7 @@ def test_a_pof_limit_is_smoothed_for_the_driver_alone():
     assert 0.019 < cr.pof(g, 1).max() <= 0.02
 
 
+@pytest.mark.slow
 def test_a_smoothed_limit_stays_exact_when_it_is_tightened():
     for seed in range(3):
         found = cr.optimize(three_limits(4096), 0.95, num_samples=20_000, seed=seed)

@@ -102,6 +102,7 @@ sampled(Legacy, {"a": [HANG] * 9}, outputs=["y"], timeout=200).setup().run_model
 
 
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGKILL"])
+@pytest.mark.slow
 def test_no_worker_or_child_of_one_outlives_an_interrupted_script(ending):
     Path("script.py").write_text(HANGING)
     command = [sys.executable, "script.py"]

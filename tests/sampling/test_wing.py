@@ -27,6 +27,7 @@ def test_totals_match_finite_differences(wing, mode):
         np.testing.assert_allclose(entry[f"J_{mode}"], entry["J_fd"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_screening_reaches_the_unscreened_optimum(wing):
     full, screened = (
         cr.optimize(
