@@ -110,8 +110,9 @@ def _listed(values: Mapping[str, Array]) -> str:
             return textwrap.shorten(repr(value), 60)
         if value.size == 1:
             return f"{value.real.item():.12g}"
-        options = {"threshold": 6, "edgeitems": 2, "precision": 6, "max_line_width": 1000}
-        return np.array2string(value.real, separator=", ", **options)  # type: ignore[call-overload]
+        return np.array2string(
+            value.real, max_line_width=1000, precision=6, separator=", ", threshold=6, edgeitems=2
+        )
 
     parts = [f"{name}={shown(value)}" for name, value in list(values.items())[:_VALUES]]
     return ", ".join(parts) + f" and {len(values) - _VALUES} more" * (len(values) > _VALUES)

@@ -134,7 +134,7 @@ class ScipyDistribution(Distribution):
         depths = np.reshape(z, values.shape)
         for side, reach in ((-1, low), (1, high)):
             far = side * depths > reach
-            for index in np.flatnonzero(far.any(axis=0)):
+            for index in np.flatnonzero(far.any(axis=0)).tolist():
                 rows = far[:, index]
                 log_beyond = special.log_ndtr(-side * depths[rows, index])
                 with _quietly():
