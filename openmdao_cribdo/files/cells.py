@@ -102,7 +102,8 @@ def _value(cell: str, mark: str | None, stated: bool) -> float:
 
 def last_digit(cell: str) -> float:
     """Return what one unit in the last written digit of a number is worth."""
-    digits = re.search(r"(?:[.,](\d*))?(?:[eEdD]([-+]?\d{{1,3}}))?$", cell)
+    exponent = r"(?<=[\d.])(?:[eEdD]|(?=[-+]))([-+]?\d{1,3})"
+    digits = re.search(rf"(?:[.,](\d*))?(?:{exponent})?$", cell.replace("\u2212", "-"))
     return float(f"1e{int(digits[2] or 0) - len(digits[1] or '')}") if digits else 1.0
 
 

@@ -6,7 +6,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.files.table import Request, Table
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 11) for part in range(5)]
-_OTHERS = np.fromstring("999.25 32767 32768 65535 1e20 1e30 1e35 1e37 1e38 9.96921e36", sep=" ")
+_OTHERS = [999.25, 32767, 32768, 65535, 1e20, 1e30, 1e35, 1e37, 1e38, 9.96921e36]
 _USUAL_CODES = np.unique(np.outer([1, -1], [*_NINES, *_OTHERS]))
 
 

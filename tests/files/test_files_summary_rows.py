@@ -107,3 +107,11 @@ def test_honest_tables_are_not_refused():
         loads = rng.lognormal(0, 1, rng.integers(4, 26)).round(trial % 5)
         labels = [f"S{i}" for i in range(26)] if trial % 2 else rng.choice(["pass", "FAIL"], 26)
         assert len(read(table(labels, loads))) == len(loads)
+
+
+@pytest.mark.parametrize("form", ["{:.6f}E-03", "{:.6f}D+04", "{:.6f}e7", "{:.6f}e\u221205"])
+def test_the_digits_of_a_number_with_an_exponent_count(form):
+    loads, labels = [load / 100 for load in LOADS], [*"ABCDEF", "Reference"]
+    with pytest.warns(RiskWarning, match=r"row 8, .*the mean"):
+        read("F\n" + "\n".join(map(form.format, [*loads, statistics.mean(loads)])))
+    assert len(read(table(labels, map(form.format, [*loads, 4.0555])))) == 7
