@@ -15,9 +15,8 @@ from user_models import sampled
 
 import openmdao_cribdo as cr
 
-ENVIRONMENT = os.environ | {
-    "PYTHONPATH": os.pathsep.join([str(Path(__file__).parent), str(Path(cr.__file__).parents[1])])
-}
+_PATHS = [Path(__file__).parent, Path(cr.__file__).parents[1], os.environ.get("PYTHONPATH", "")]
+ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, map(str, _PATHS)))}
 EXIT, SEGFAULT, STOP, HANG, KILLED_ONCE = -1.0, -2.0, -3.0, -4.0, -5.0
 
 
