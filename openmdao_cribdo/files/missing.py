@@ -6,8 +6,9 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.files.table import Request, Table
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 11) for part in range(5)]
-_OTHERS = [999.25, 32767, 32768, 65535, 1e20, 1e30, 1e35, 1e37, 1e38, 9.96921e36]
-_USUAL_CODES = np.unique(np.outer([1, -1], [*_NINES, *_OTHERS]))
+_ALIKE = [int(digit * length) for digit in "78" for length in range(3, 7)]
+_OTHERS = [999.25, 6999, 7999, 9998, 32767, 32768, 65535, 1e20, 1e30, 1e35, 1e37, 1e38, 9.96921e36]
+_USUAL_CODES = np.unique(np.outer([1, -1], [*_NINES, *_ALIKE, *_OTHERS]))
 
 
 def without_missing(table: Table, request: Request) -> Table:
@@ -40,12 +41,16 @@ def without_missing(table: Table, request: Request) -> Table:
     return table
 
 
+@np.errstate(all="ignore")
 def _stray_codes(values: Array) -> list[float]:
     """Return the usual codes that are far from the other values, by their scatter and in size."""
     usual = _USUAL_CODES[np.searchsorted(_USUAL_CODES[:-1], values)] == values
+    for end in (values.min(), values.max()):  # Any large whole number is one if it recurs far off.
+        rest = values[(values != end) & ~usual]
+        if end % 1 == 0 and abs(end) > 99 and 1 < rest.size < np.count_nonzero(~usual) - 1:
+            usual |= (values == end) & (0 < 10 * np.ptp(rest) < np.abs(rest - end).min())
     codes, rest = np.unique(values[usual]).tolist(), values[~usual]
     if not codes or not rest.size or (len(values) < 4 and len(set(rest)) < 2):
         return codes if len(codes) == 1 and len(values) > 3 else []
-    with np.errstate(all="ignore"):
-        scatter = min(np.ptp(rest), 5 * rest.std())
-        return [c for c in codes if np.abs(rest - c).min() > max(scatter, abs(c) / 3)]
+    scatter = min(np.ptp(rest), 5 * rest.std())
+    return [c for c in codes if np.abs(rest - c).min() > max(scatter, abs(c) / 3)]

@@ -106,3 +106,19 @@ def test_the_command_takes_codes(capsys):
     out, err = capsys.readouterr()
     assert json.loads(out)["pof"]["estimate"] == pytest.approx(1 / 3)
     assert "left out 3 of 6 rows" in err
+
+
+@pytest.mark.parametrize(
+    ("code", "count"), [(-8888, 1), (777, 1), (-6999, 1), (-1234, 2), (500, 2)]
+)
+def test_a_code_need_not_be_nines(code, count):
+    values = [12.5, 14.1, 9.3, *[code] * count, 11.2, 13.3, 10.8]
+    Path("a.csv").write_text("T\n" + "\n".join(map(str, values)))
+    with pytest.warns(RiskWarning, match=rf"missing=\[{code}"):
+        SampleSet.read("a.csv")
+
+
+@pytest.mark.parametrize("values", [[12.5, 14.1, 500, 9.3], [100, 100, 200, 200, 400, 400]])
+def test_a_single_outlier_and_whole_sizes_are_no_codes(values):
+    Path("a.csv").write_text("T\n" + "\n".join(map(str, values)))
+    assert len(SampleSet.read("a.csv")) == len(values)
