@@ -59,6 +59,8 @@ class Limit:
         self._margin: Array | float = 0.0
         self._posed: tuple[str, Array, Array | float] | None = None
         self._holder = _openmdao.enclosing_submodel(component)
+        if self._holder is not None:  # Or it may run only after the driver, too late to object.
+            self._holder.options["always_opt"] = True
         level = _openmdao.scalar_if_single(risk.level)
         component.add_constraint(output, adder=-level, **{risk.tail: level})
 

@@ -107,14 +107,14 @@ def test_a_loaded_case_brings_the_design_and_leaves_the_samples(count, option):
     assert second.get_val("risk.bpof")[0] == pytest.approx(cr.bpof(g, 1), rel=1e-12)
 
 
-def in_a_submodel(outputs):
+def in_a_submodel(outputs, objective="area"):
     inner = column(cr.SuperquantileComp(alpha=0.9, limit=1), 256)
     inner.driver = om.Problem().driver
     prob = om.Problem(driver=om.ScipyOptimizeDriver(disp=False))
     holder = om.SubmodelComp(problem=inner, inputs=["w", "h"], outputs=outputs)
     prob.model.add_subsystem("sub", holder, promotes=["*"])
     prob.model.add_design_var("w", lower=5, upper=15)
-    prob.model.add_objective("area", ref=200)
+    prob.model.add_objective(objective, ref=200)
     return prob
 
 
@@ -124,6 +124,14 @@ def test_a_limit_inside_a_submodel_is_never_dropped():
     for call in (prob.run_driver, lambda: cr.optimize(prob), lambda: cr.certify(prob)):
         with pytest.raises(ValueError, match="SubmodelComp 'sub'"):
             call()
+
+
+def test_nor_is_one_in_a_submodel_that_no_response_depends_on():
+    prob = in_a_submodel(["area"], objective="mass")
+    prob.model.add_subsystem("weigh", om.ExecComp("mass = 20 * w", w=10.0), promotes=["*"])
+    prob.model.set_input_defaults("w", 10.0)
+    with pytest.raises(ValueError, match="SubmodelComp 'sub'"):
+        started(prob).run_driver()
 
 
 def test_a_submodels_risk_that_is_constrained_outside_is_fine():
