@@ -78,7 +78,8 @@ class ModelFunction:
     def _entries(self, outputs: Mapping[str, Array]) -> Array:
         return np.vstack([risk.members(outputs) for risk in self._risks]).T
 
-    def _factor(self, risk: TrackedRisk) -> float:
-        """The slope of a risk's members by the model's output."""
+    def _factor(self, risk: TrackedRisk) -> Array:
+        """The slope of each of a risk's members by the model's output, as a column."""
         own, wanted = self._model.variable(str(risk.output)).units, risk.risk.units
-        return risk.risk.sign * (om.unit_conversion(own, wanted)[0] if own and wanted else 1.0)
+        factor = om.unit_conversion(own, wanted)[0] if own and wanted else 1.0
+        return risk.risk.sign * factor / risk.risk.member_units(risk.samples_shape)[:, None]

@@ -152,6 +152,8 @@ def _notes(risk: TrackedRisk, evidence: Evidence, verdict: str | None) -> list[s
         )
     if definition.has_own_levels and not definition.is_probability:
         notes.append(f"The values of {name!r} are margins over the limits {definition.limit}.")
+    if definition.is_relative:
+        notes.append(f"Beside the PoF of {name!r}, each margin counts as a part of its threshold.")
     if evidence.method == BOOTSTRAP:
         notes.append(
             f"{name!r} has no distribution to draw from, so its interval is a bootstrap of its own "

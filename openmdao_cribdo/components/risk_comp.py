@@ -140,7 +140,7 @@ class RiskComp(om.ExplicitComponent):
         else:
             sizing = {"shape": risk.entry_shape(shape) or (1,)}
         for name in self.formulas():
-            units = None if name in PROBABILITIES else risk.units
+            units = None if name in PROBABILITIES or risk.is_relative else risk.units
             units = of_a_difference(units) if name == "std" else units
             tags = [risk.tag()] if name == self.measure else []
             self.add_output(name, units=units, tags=tags, **sizing)
@@ -242,6 +242,8 @@ class RiskComp(om.ExplicitComponent):
         found = {}
         if blocks:
             gradient = (blocks[0] if len(blocks) == 1 else np.vstack(blocks)).T
+            if self.risk.is_relative:
+                gradient = gradient / self.risk.member_units(self.samples_shape)
             found["samples"] = gradient if sign > 0 else -gradient
         return {**found, **self._other_derivatives(terms, sign)}
 

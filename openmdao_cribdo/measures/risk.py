@@ -60,6 +60,11 @@ class Risk:
         return bool(self.system) and np.size(self.given_level) > 1
 
     @property
+    def is_relative(self) -> bool:
+        """Whether it is a PoF of such a system, whose margins are parts of their thresholds."""
+        return self.has_own_levels and self.measure == "pof"
+
+    @property
     def given_level(self) -> Any:
         """The value of the output that is not to be passed: the threshold, or else the limit."""
         return self.threshold if self.is_probability else self.limit
@@ -89,10 +94,21 @@ class Risk:
             systems.cut_sets(self.system, math.prod(samples_shape[1:]), f"{where}: system")
         return self.levels(samples_shape, what)
 
+    def member_units(self, samples_shape: tuple[int, ...]) -> Array:
+        """Return what each entry's margin is divided by.
+
+        A PoF does not depend on that, but a driver or a search would see nothing of a deflection in
+        metres beside a stress in pascals.
+        """
+        given = self.given_level if self.is_relative else 1.0
+        sizes = np.broadcast_to(np.abs(given), samples_shape[1:]).ravel()
+        return np.where((sizes > 0) & np.isfinite(sizes), sizes, 1.0)
+
     def members(self, samples: Array) -> Array:
         """Return a row for each entry of a sample, with large values bad and failures infinite."""
         samples = samples - np.asarray(self.given_level) if self.has_own_levels else samples
         rows = samples.reshape(len(samples), -1).T
+        rows = rows / self.member_units(samples.shape)[:, None] if self.is_relative else rows
         rows = rows if self.sign > 0 else -rows
         return np.where(np.isnan(rows), np.inf, rows) if np.isnan(rows.max()) else rows
 

@@ -40,8 +40,11 @@ class TailView:
         if len(entries) > 1:
             self.label += f"[{worst}], the most critical entry"
         elif risk.system and risk.samples[0].size > 1:
-            self.label += " less its level" * risk.has_own_levels + f", {system_name(risk.system)}"
-        self.label += f" [{risk.units}]" if risk.units else ""
+            how = (
+                " beyond its threshold, as a part of it" if risk.is_relative else " less its level"
+            )
+            self.label += how * risk.has_own_levels + f", {system_name(risk.system)}"
+        self.label += f" [{risk.units}]" if risk.units and not risk.is_relative else ""
 
     @property
     def buffer_start(self) -> float | None:

@@ -56,6 +56,17 @@ def test_totals_follow_the_deciding_entry(tail, formulation):
         assert_totals(prob, ["risk.superquantile"], ["x"])
 
 
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_a_pofs_margins_are_parts_of_their_thresholds(tail):
+    levels = LEVELS * [1, 1, 0, 10]
+    prob, g = alone(cr.PoFComp(threshold=levels, limit=0.2, system="series", tail=tail))
+    sign = 1 if tail == "upper" else -1
+    margins = sign * (g - levels) / [0.3, 0.2, 1, 1]
+    right = sign * cr.quantile(margins.max(axis=1), 0.8)
+    assert prob.get_val("risk.quantile")[0] == pytest.approx(right)
+    assert_totals(prob, ["risk.quantile"], ["x"])
+
+
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_soft_margin_tends_to_the_margin_and_has_its_own_slopes(name):
     members, sets = BASE.T[:, :20], SYSTEMS[name]

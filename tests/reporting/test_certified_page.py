@@ -50,7 +50,7 @@ def test_design_points_of_a_system_with_a_threshold_for_each_entry():
     point = reliability.plot_design_points(found, records, axes[1]).lines[0].get_xdata()
     shares = [bar.get_width() for bar in reliability.plot_importance(found, axes[2]).patches]
     assert [index, *point, *shares] == pytest.approx([3, -2.4, 1.8, 64, 36], rel=1e-2)
-    assert "less its level" in reporting.plot_histogram(run.risks["mc.risk"], axes[3]).get_xlabel()
+    assert "its threshold" in reporting.plot_histogram(run.risks["mc.risk"], axes[3]).get_xlabel()
 
 
 def test_data_are_drawn_with_their_checksum_and_old_certificates_say_what_they_lack():
