@@ -41,16 +41,17 @@ def interval(measure: str, collected: Collector, error: float) -> Interval:
 def pof(g: Empirical, threshold: float, error: float) -> Interval:
     """Clopper and Pearson's interval for a count; the gamma interval for weights."""
     estimate = g.pof(threshold)
-    if g.mass is None:
-        k, n = round(estimate * g.population), g.population
-        lower = special.betaincinv(k, n - k + 1, error / 2) if k else 0.0
-        upper = special.betainccinv(k + 1, n - k, error / 2) if k < n else 1.0
-        return Interval(estimate, float(lower), float(upper))
     failed = g.values > threshold
-    # With few failures their weights say little. Those of the next samples bound them.
+    counted = _count_bounds(int(np.count_nonzero(failed)), g.population, error)
+    if g.mass is None:
+        return Interval(estimate, *counted)
+    # With few failures their weights say little. Those of the next samples bound them. These may
+    # be many, if they tie; the count at the largest weight then says more.
     wider = failed if failed.sum() >= FEWEST else g.values >= g.top(FEWEST)[0][-1]
-    lower = _sum_bounds(g.mass[failed], g.population, error)[0]
-    return Interval(estimate, lower, min(_sum_bounds(g.mass[wider], g.population, error)[1], 1.0))
+    upper = _sum_bounds(g.mass[wider], g.population, error)[1]
+    if wider.sum() > max(failed.sum(), FEWEST):
+        upper = min(upper, counted[1] * g.population * float(g.mass.max()))
+    return Interval(estimate, _sum_bounds(g.mass[failed], g.population, error)[0], min(upper, 1.0))
 
 
 def quantile(g: Empirical, p: float, error: float) -> Interval:
@@ -120,17 +121,28 @@ def tail_size(g: Empirical, p: float) -> float:
     return float(mass.sum() ** 2 / (mass @ mass))
 
 
+def _count_bounds(k: int, n: int, error: float) -> tuple[float, float]:
+    lower = special.betaincinv(k, n - k + 1, error / 2) if k else 0.0
+    upper = special.betainccinv(k + 1, n - k, error / 2) if k < n else 1.0
+    return float(lower), float(upper)
+
+
 def _mean(collected: Collector, error: float) -> Interval:
-    """The normal interval, with each end moved by one more sample like the furthest on its side."""
+    """The normal interval, with each end moved by further samples like the furthest on its side.
+
+    That is one, or one for each twentieth of the variance that the furthest makes up: a sample
+    that a single value dominates has most likely missed larger ones.
+    """
     estimate, variance, down, up = collected.mean()
     if collected.count < FEWEST or collected.lowest == collected.highest:
         return Interval(estimate, -np.inf, np.inf)
     z = stats.t.isf(error / 2, collected.count - 1)
-    return Interval(
-        estimate,
-        float(estimate - down - z * math.sqrt(variance + down**2)),
-        float(estimate + up + z * math.sqrt(variance + up**2)),
-    )
+
+    def reach(pull: float) -> float:
+        more = max(FEWEST * pull**2 / max(variance, pull**2, 1e-300), 1.0)
+        return float(more * pull + z * math.sqrt(variance + more * pull**2))
+
+    return Interval(estimate, estimate - reach(down), estimate + reach(up))
 
 
 def _excess_bounds(g: Empirical, level: float, error: float) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.evidence import BOOTSTRAP
+from openmdao_cribdo.certification.evidence import BOOTSTRAP, SampleEvidence
 from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk, constrained_entries
 from openmdao_cribdo.certification.verdicts import Judgement
@@ -48,6 +48,11 @@ def margin_for(risk: TrackedRisk, judgement: Judgement, next_error: float, growt
     has_limit = risk.high if definition.sign > 0 else risk.low
     bad_side = offset + spread * (upper - estimate)
     good_side = spread * (estimate - lower) - offset  # A mean may be limited from its other side.
+    if isinstance(evidence, SampleEvidence) and output == "mean" and definition.sign > 0:
+        # The scatter of a positive quantity shrinks with it, and no margin can be all of it.
+        own = risk.value(output)
+        is_scaled = np.array([c.lowest >= 0 for c in evidence.collectors]) & (own > 0)
+        bad_side = np.where(is_scaled, bad_side * own / (own + np.maximum(bad_side, 0)), bad_side)
     margin = np.where(np.isfinite(has_limit) | definition.is_probability, bad_side, good_side)
     return np.where(np.isfinite(margin) & risk.limited, np.maximum(margin, 0.0), 0.0)
 

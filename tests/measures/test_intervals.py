@@ -15,6 +15,17 @@ def test_intervals_cover_with_fifty_samples_in_the_tail(name):
         assert 0.93 <= share < 0.995, measure
 
 
+@pytest.mark.parametrize(("spread", "count"), [(1, 50), (2, 200), (2, 2500)])
+def test_the_mean_of_a_very_skewed_output_is_bounded(spread, count):
+    """Fatigue damage is like this: a high power of a lognormal stress."""
+    covered = 0
+    for values in np.random.default_rng(0).lognormal(0, spread, (1000, count)):
+        collected = Collector(None, None)
+        collected.add(values)
+        covered += intervals.interval("mean", collected, 0.1).upper > np.exp(spread**2 / 2)
+    assert covered >= 950
+
+
 @pytest.mark.parametrize("failures", [0, 1, 17, 200])
 def test_a_count_has_the_exact_interval(failures):
     found = intervals.pof(Empirical(np.arange(200.0)), 199.5 - failures, 0.05)
