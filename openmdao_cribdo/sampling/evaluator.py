@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -90,6 +91,7 @@ class Evaluator:
         self.discrete_key: Hashable = ()
         self._dispatcher: Dispatcher | None = None
         self.has_warned = False
+        self._prices: dict[tuple[str, ...], float] = {}  # The runs for one gradient, by its inputs.
 
     @classmethod
     def of(cls, system: System, samples: SampleSet) -> Evaluator:
@@ -179,10 +181,10 @@ class Evaluator:
         if self._dispatcher is not None:
             self._dispatcher.close()
 
-    def count(self, runs: int) -> None:
-        """Note model runs that are about to be made."""
+    def count(self, runs: int, steps: int = 0) -> None:
+        """Note model runs that are about to be made, and the steps of differences to expect."""
         if self.before_runs is not None:
-            self.before_runs(runs)
+            self.before_runs(runs + steps)
         self.runs += runs
 
     def cautions(self, design: Mapping[str, Array], limited: Iterable[str]) -> list[Caution]:
@@ -245,11 +247,14 @@ class Evaluator:
         return Job(design, columns, self.roles.perturb, sizes, **more)  # type: ignore[arg-type]
 
     def _run(self, job: Job, nominal: bool = False) -> Result:
-        self.count(len(job))
+        guess = sum(map(job.size, job.wrt)) * self.roles.interface.takes_differences
+        self.count(len(job), math.ceil(len(job) * self._prices.get(job.wrt, guess)))
         dispatcher = self._dispatcher
         result = self.runner.run(job) if dispatcher is None else dispatcher.run(job, nominal)
         self.runs += result.runs + result.shared_runs - len(job)
-        self.linearizations += len(job) if job.wrt else 0
+        if job.wrt:
+            self.linearizations += len(job)
+            self._prices[job.wrt] = max(result.runs / len(job) - 1, 0.0)
         return result
 
     def _error(self, sample: int | None, job: Job, reason: str) -> om.AnalysisError:
