@@ -12,13 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import norm
+from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.tails.climb import FARTHEST
 from openmdao_cribdo.tails.function import NormalFunction
 from openmdao_cribdo.tails.goal import DesignPoint
 from openmdao_cribdo.tails.pilot import Draw, Pilot
-from openmdao_cribdo.tails.proposal import Proposal
+from openmdao_cribdo.tails.proposal import EXCESS_REACH, Proposal
 from openmdao_cribdo.tails.remedies import Remedies
 from openmdao_cribdo.tails.search import THOROUGH, Effort, Search
 from openmdao_cribdo.tails.tail import Tail, Target
@@ -26,8 +27,6 @@ from openmdao_cribdo.tails.tail import Tail, Target
 # The runs of an exploration and its certificate together: as a rule, and at most for an ordinary
 # problem. The certificate's count aims at this relative standard error.
 _USUAL_RUNS, _MOST_RUNS, _FEWEST_SAMPLES, _PRECISION = 8_800, 13_800, 4_000, 0.04
-# However common a tail is, an excess may come from far beyond it, so probes go at least this deep.
-_EXCESS_REACH = 6.0
 _PILOT, _MOST_ROUNDS, _PLANE_VARIANCE = 512, 8, 8
 
 
@@ -49,7 +48,7 @@ class Exploration:
     ) -> None:
         dimension = function.dimension
         if any(target.is_excess for target in targets):
-            effort = replace(effort, least_reach=_EXCESS_REACH)
+            effort = replace(effort, least_reach=EXCESS_REACH)
         self.search = Search(function, [target.sought for target in targets], rng, effort)
         self.tails = [Tail(target, dimension, anchored) for target in targets]
         self.pilot, self._rng = Pilot(dimension, function.size), rng
@@ -117,7 +116,9 @@ class Exploration:
     @property
     def proposal(self) -> Proposal:
         parts = Proposal.mix((tail.urgency, tail.parts) for tail in self.tails)
-        return parts.defended(max(tail.index for tail in self.tails))
+        index = max(tail.index for tail in self.tails)
+        is_excess = any(tail.target.is_excess for tail in self.tails)
+        return parts.defended(index).bounded(special.ndtr(-index), is_excess)
 
     @property
     def variance(self) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.linalg import norm
@@ -16,15 +16,24 @@ from openmdao_cribdo.uncertainty.designs import standard_normal
 # of it keeps looking for failure regions that no centre has found.
 DEFENSIVE_SHARE, WIDE_SHARE = 0.1, 0.1
 _NUMBERS_HELD = 2**21
+# No point is drawn where this part of a tail's probability is left, or so far beyond every centre.
+_NEGLIGIBLE, _BEYOND_CENTRES = 1e-5, 2.5
+# However common a tail is, an excess may come from far beyond it, so runs go at least this deep.
+EXCESS_REACH = 6.0
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """Normals with these centres (k, d), standard deviations (k,) or (k, d), and shares (k,)."""
+    """Normals with these centres (k, d), standard deviations (k,) or (k, d), and shares (k,).
+
+    A coordinate that is drawn beyond its ``bounds`` (d,) is put back on them. It then has the
+    likelihood ratio of that nearer point, which overstates what little probability is out there.
+    """
 
     centres: Array
     spreads: Array
     shares: Array
+    bounds: Array | float = np.inf
 
     @classmethod
     def at(cls, centres: Array, weights: Array) -> Proposal:
@@ -62,6 +71,13 @@ class Proposal:
         )
         return Proposal.mix([(1, guards), (1 - DEFENSIVE_SHARE - WIDE_SHARE, self)])
 
+    def bounded(self, p: float, is_excess: bool) -> Proposal:
+        """Keep to where a tail of this probability can lie. Beyond, tables end and solvers fail."""
+        reach = -special.ndtri(_NEGLIGIBLE * p / (2 * self.centres.shape[1]))
+        reach = max(reach, EXCESS_REACH * is_excess)
+        beyond = np.abs(self.centres).max(axis=0) + _BEYOND_CENTRES
+        return replace(self, bounds=np.maximum(beyond, reach))
+
     def draw(self, count: int, method: str, rng: np.random.Generator) -> Array:
         """Return points of shape (count, d). One more coordinate picks each point's normal."""
         normal = standard_normal(count, self.centres.shape[1] + 1, method, rng)
@@ -73,7 +89,8 @@ class Proposal:
             mirrors[:, 0] += np.where(mirrors[:, 0] < 0, -1, 1)
             mirrors = (mirrors / norm(mirrors, axis=1, keepdims=True))[which]
             points = points - 2 * np.einsum("ij,ij->i", points, mirrors)[:, None] * mirrors
-        return self.centres[which] + self.deviations[which] * points
+        points = self.centres[which] + self.deviations[which] * points
+        return np.clip(points, -self.bounds, self.bounds, out=points)
 
     def log_terms(self, points: Array) -> Array:
         """The logarithm of each part's term in the density over the standard normal's: (n, k)."""

@@ -45,7 +45,7 @@ def samples_for(predictors: Sequence[Predictor], rng: np.random.Generator) -> Pr
         np.vstack([np.zeros((2, dimension)), centres, centres]),
         np.sqrt(variances),
         np.concatenate([_SHARES[:2], _SHARES[2] * shares, _SHARES[3] * shares]),
-    )
+    ).bounded(special.ndtr(-radius), any(each.definition.order for each in predictors))
     size = max(min(_EACH * min(count, 4), _MOST_NUMBERS // dimension), 2**11)
     points = proposal.draw(size, "sobol", rng)
     nearest = np.min(np.sum(centres**2, axis=1) - 2 * points @ centres.T, axis=1)
