@@ -70,7 +70,7 @@ def _uncertified(problem: RiskProblem, judged: set[str]) -> list[str]:
     random = set().union(*map(Wiring(problem.risks[0].component).downstream, sampled))
     return [
         f"Constraint {name!r} depends on the samples but is no limit on a risk, so it is NOT "
-        "certified: it was checked on the problem's own samples only."
+        "certified: it was checked only on the samples that the driver had."
         for name, meta in _openmdao.driver_metadata(problem.prob)[2].items()
         if meta["source"] in random - judged
     ]

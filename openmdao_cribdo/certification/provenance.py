@@ -14,7 +14,8 @@ from openmdao_cribdo import __version__, _openmdao
 from openmdao_cribdo._json import encoded
 from openmdao_cribdo.certification.importance import WeightedEvidence
 from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.replay import first_normal, record_of_proposal
+from openmdao_cribdo.certification.replay import first_normal, record_of_proposal, record_of_runs
+from openmdao_cribdo.certification.surrogate.evidence import SurrogateEvidence
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.sampling.roles import local_name
@@ -31,6 +32,8 @@ def provenance_of(problem: RiskProblem, judgements: Mapping[str, Judgement]) -> 
         evidence = judgement.evidence
         if isinstance(evidence, WeightedEvidence):
             models[risk.models[0].path]["proposal"] = record_of_proposal(evidence.proposal)
+        if isinstance(evidence, SurrogateEvidence):
+            models[risk.models[0].path]["picked"] = record_of_runs(evidence.points, evidence.masses)
         samples[risk.name] = {
             "models": [model.path for model in risk.models],
             "output": risk.output,

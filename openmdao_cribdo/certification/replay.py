@@ -5,6 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from openmdao_cribdo._json import decoded_number
+from openmdao_cribdo._typing import Array
 from openmdao_cribdo.errors import check_choice, check_memory
 from openmdao_cribdo.tails.proposal import Proposal
 from openmdao_cribdo.uncertainty.records import Record, rebuilt_uncertainty
@@ -17,6 +18,11 @@ _NUMBERS_STORED = 50_000
 def record_of_proposal(proposal: Proposal) -> Record | None:
     """Return the mixture that importance samples came from, unless it would swamp the rest."""
     return asdict(proposal) if proposal.centres.size <= _NUMBERS_STORED else None
+
+
+def record_of_runs(points: Array, masses: Array) -> Record | None:
+    """Return the same for the few points that a predictor picked, which no seed alone gives."""
+    return {"points": points, "masses": masses} if points.size <= _NUMBERS_STORED else None
 
 
 def first_normal(seed: int) -> float:
@@ -34,9 +40,8 @@ def uncertainty_of(provenance: Record, model: str | None) -> Uncertainty:
 def fresh_samples_of(provenance: Record, risk: str | None) -> SampleSet:
     risk, drawn = _chosen(provenance, "samples", "risk", risk)
     method, count, paths = drawn["method"], int(drawn["count"]), drawn["models"]
-    is_weighted, stored = method == "importance sampling", None
-    if len(paths) == 1 and is_weighted:
-        stored = provenance["models"][paths[0]].get("proposal")
+    key = {"importance sampling": "proposal", "surrogate": "picked"}.get(method)
+    stored = provenance["models"][paths[0]].get(key) if key and len(paths) == 1 else None
     if len(paths) != 1 or (method != "fresh samples" and stored is None):
         raise ValueError(
             f"{risk!r} was judged by {method} of {', '.join(map(repr, paths))}, and the "
@@ -55,10 +60,13 @@ def fresh_samples_of(provenance: Record, risk: str | None) -> SampleSet:
     check_memory(count, 32 * uncertainty.dimension)
     if stored is None:
         return from_normal(uncertainty, rng.standard_normal((count, uncertainty.dimension)))
-    proposal = Proposal(**{key: decoded_number(value) for key, value in stored.items()})
-    points = proposal.draw(count, "random", rng)
-    samples = from_normal(uncertainty, points, proposal.likelihood_ratios(points) / count)
-    return with_provenance(samples, None, count)
+    arrays = {name: decoded_number(value) for name, value in stored.items()}
+    if key == "picked":
+        points, masses = arrays["points"], arrays["masses"]
+    else:
+        points = (proposal := Proposal(**arrays)).draw(count, "random", rng)
+        masses = proposal.likelihood_ratios(points) / count
+    return with_provenance(from_normal(uncertainty, points, masses), None, count)
 
 
 def _chosen(provenance: Record, part: str, what: str, name: str | None) -> tuple[str, Record]:

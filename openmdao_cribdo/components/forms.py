@@ -33,6 +33,7 @@ class WithoutAuxiliary(Form):
 
     def __init__(self, form: Form) -> None:
         self._form, self.is_smooth, self.scale = form, form.is_smooth, form.scale
+        self.is_live = form.is_live
 
     def term(self, output: str, entry: Entry, formula: Formula) -> Term:
         return self._form.term(output, replace(entry, auxiliary=None, slack=None), formula)

@@ -18,6 +18,7 @@ this is the rule of three of a binomial count.
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 from scipy import special
@@ -92,14 +93,18 @@ class CorrectedTail:
     def superquantile(self, p: float, error: float) -> Interval:
         """Q + E[(g - Q)+] / p. Any level in place of Q gives an upper bound."""
         level = self.level(p)
-        return Interval(*(level + excess / p for excess in self.bounds(level, 1, error)))
+        estimate, _, upper = (level + excess / p for excess in self.bounds(level, 1, error))
+        starts, least = self._least_excesses(level, p, error)
+        return Interval(estimate, float(np.min(starts + least / p)), upper)
 
     def bpof(self, threshold: float, error: float) -> Interval:
         """E[(g - lam)+] / (t - lam). Any lam gives an upper bound, and the PoF is a lower one."""
         plain, start = self.pof(threshold, error), self.buffer_start(threshold)
         if not start < threshold:
             return Interval(1.0, plain.lower, 1.0)
-        estimate, lower, upper = np.array(self.bounds(start, 1, error)) / (threshold - start)
+        estimate, _, upper = np.array(self.bounds(start, 1, error)) / (threshold - start)
+        starts, least = self._least_excesses(start, upper, error)
+        lower = np.min(least / (threshold - starts))
         if start > self.predicted.level:  # Far inside its limit, the runs say most at the limit.
             aimed = self.predicted.level
             upper = min(upper, self.bounds(aimed, 1, error).upper / (threshold - aimed))
@@ -126,6 +131,15 @@ class CorrectedTail:
         order = np.argsort(-effects)
         return order[(effects[order] > self._one_run) & (errors[order] > _OUTLIER * usual)]
 
+    def _least_excesses(self, level: float, p: float, error: float) -> tuple[Array, Array]:
+        """Return the levels from this one down at which a tail of ``p`` may start, and a lower
+        bound on the excess over each. A predictor that is too high misplaces that start."""
+        lower = self._excesses[0][::3]
+        lower = np.sort(lower[lower < level])[::-1]
+        possible = takewhile(lambda start: self.bounds(start, 0, error).lower <= p, lower)
+        starts = np.array([level, *possible])
+        return starts, np.array([self.bounds(start, 1, error).lower for start in starts])
+
     def _differences(self, level: float, order: int) -> Array:
         return self.mass * (terms(self.true, level, order) - terms(self.guess, level, order))
 
@@ -139,8 +153,8 @@ class CorrectedTail:
 
     @cached_property
     def _nearby(self) -> Array:
-        predicted = self.predicted
-        low, high = (predicted.quantile(min(f * predicted.p, 1.0)) for f in (_NEARBY, 0.1))
+        predicted, p = self.predicted, self.predicted.p
+        low, high = map(predicted.quantile, (min(_NEARBY * p, (1 + p) / 2), 0.1 * p))
         return np.isfinite(self.true) & (self.true >= low) & (self.guess <= high)
 
     @cached_property

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import openmdao.api as om
 import pytest
+from oracles import ShortColumn
 from problems import column, limit_state, started
 from scipy import stats
 from user_models import Beam, sampled
@@ -58,6 +59,15 @@ def test_importance_samples_are_drawn_again_with_their_weights():
     samples, risk = found.fresh_samples(), found.risks["mc.risk"]
     terms = len(samples) * samples.weights * (limit_state(samples, **found.design) > 2)
     assert len(terms) == 2000 and terms.mean() == pytest.approx(risk.estimate, rel=1e-12, abs=0)
+
+
+def test_the_runs_of_a_surrogate_are_given_again_with_their_weights():
+    prob = started(column(cr.BPoFComp(threshold=1, limit=1e-4), 256))
+    found = through_json(cr.optimize(prob, 0.95, surrogate=True, num_samples=400, seed=0))
+    samples, truth = found.fresh_samples(), ShortColumn(**found.design)
+    terms = len(samples) * samples.weights * (limit_state(samples, **found.design) > 1)
+    assert len(terms) == found.risks["mc.risk"].num_samples
+    assert abs(terms.mean() - truth.pof()) < 3 * terms.std() / np.sqrt(len(terms)) < truth.pof()
 
 
 @pytest.mark.parametrize("vectorised", [{}, {"vec_size_option": "n"}])

@@ -108,7 +108,8 @@ def test_a_lower_tail():
 
 
 @pytest.mark.parametrize(
-    ("measure", "start"), [("bpof", (5, 15)), ("pof", (15, 25)), ("superquantile", (10, 20))]
+    ("measure", "start"),
+    [("bpof", (5, 15)), ("bpof", (10, 20)), ("pof", (15, 25)), ("superquantile", (10, 20))],
 )
 def test_a_risk_as_the_objective(measure, start):
     risk = {"bpof": bpof, "pof": pof}.get(measure, lambda _: cr.SuperquantileComp(alpha=0.999))

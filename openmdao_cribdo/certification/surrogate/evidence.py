@@ -21,13 +21,16 @@ METHOD = "surrogate"
 class SurrogateEvidence(Evidence):
     """A corrected tail for each entry, with its threshold or limit and its tail probability.
 
-    The look had this ``part`` of the probability of error. One that ``is_void`` has shown a failure
-    region that it was not drawn for, and so bounds nothing from above.
+    The runs were at the standard normal ``points``, and each stands for the probability in
+    ``masses``. The look had this ``part`` of the probability of error. One that ``is_void`` has
+    shown a failure region that it was not drawn for, and so bounds nothing from above.
     """
 
     tails: list[CorrectedTail]
     levels: list[float | None]
     probabilities: list[float | None]
+    points: Array
+    masses: Array
     part: float = 1.0
     is_void: bool = False
 
@@ -83,6 +86,8 @@ def evidence_of(
             tails=[look.tails[i] for i in own],
             levels=[tails.entries[i].level for i in own],
             probabilities=[tails.entries[i].p for i in own],
+            points=look.points,
+            masses=look.tails[0].mass,
             part=part,
             is_void=any(i in look.missed for i in own),
         )

@@ -30,6 +30,7 @@ from openmdao_cribdo.tails.surrogate.shifted_tail import ShiftedTail
 # A probability with no limit is first sought here, and then followed within this range.
 _FIRST_GUESS, _RAREST, _LIKELIEST = 1e-3, 1e-12, 0.4
 _MOST_PILOT_RUNS = 300
+_UNLIKE = 300  # The ratio of two slopes in one system that is worth a warning.
 
 
 class Unpredictable(Exception):
@@ -111,7 +112,7 @@ class ModelTails:
         That is in standard deviations. Slopes are taken again only where they cost one run.
         """
         function, before = self.function, self.prediction.predictors
-        if function is self._predicted_at:
+        if self.is_current:
             return 0.0
         if self.anchors.has_gradients(function):
             now = self.anchors.predictors(function)
@@ -137,6 +138,19 @@ class ModelTails:
         predicted, prediction = self.forecast(index).predicted, self.prediction
         predictor, level = prediction.predictors[index], prediction.level(index)
         return ShiftedTail(predictor, prediction.samples.points, predicted, level)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether there is a prediction, and it is for the design of the problem's last run."""
+        return self.function is self._predicted_at
+
+    def predicted(self, risk: TrackedRisk) -> Array:
+        """Return the measure of each of a risk's entries, as the user has defined it."""
+        own = self.indices(risk)
+        if not risk.risk.is_probability:
+            return risk.risk.sign * np.array([self.prediction.level(index) for index in own])
+        tails = [(self.shifted(index), self.entries[index].level or 0.0) for index in own]
+        return np.array([tail.probability(tail.level, level)[0] for tail, level in tails])
 
     def indices(self, risk: TrackedRisk) -> list[int]:
         return [index for index, own in enumerate(self.entries) if own.name == risk.name]
@@ -181,6 +195,12 @@ class ModelTails:
             ("quantile", "superquantile")[definition.order], definition.p, error
         )
 
+    def is_refuted(self, look: FreshRuns, index: int) -> bool:
+        """Whether a look shows a tail's predicted level to be far from the true one."""
+        _, lower, upper = self.interval(look, index, 0.01)
+        allowed = self.prediction.predictors[index].plain_fold / 4
+        return not lower - allowed <= self.prediction.level(index) <= upper + allowed
+
     def design_points(self) -> list[list[DesignPoint]]:
         """Return each entry's design points at its threshold or limit, or else at its quantile."""
         with self.function.probing():
@@ -222,6 +242,13 @@ class ModelTails:
                 )
             if not 0 < predictor.definition.p < 0.9:
                 raise Unpredictable(f"the tail of {own.name!r} is nearly all of its samples")
+            slopes = [region.weakest.slope for region in predictor.regions]
+            if len(predictor.definition.cut_sets) > 1 and max(slopes) > _UNLIKE * min(slopes) > 0:
+                self._problem.note(
+                    f"The entries of {own.name!r} scatter on very different scales, which costs "
+                    "many runs. Divide each by its allowable.",
+                    warn=True,
+                )
         self.prediction, self._predicted_at = Prediction(predictors, self._rng), self.function
 
     def _follow_probabilities(self) -> bool:

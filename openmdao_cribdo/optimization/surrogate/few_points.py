@@ -16,8 +16,11 @@ from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.optimization.resampling import samples_in_use, use_samples
 from openmdao_cribdo.optimization.strategy import Task
 from openmdao_cribdo.optimization.surrogate.stand_ins import MeanStandIn, TailStandIn, sigma_points
+from openmdao_cribdo.uncertainty.designs import standard_normal
 from openmdao_cribdo.uncertainty.sample_set import with_provenance
 from openmdao_cribdo.uncertainty.uncertainty import from_normal
+
+_SCATTER_RUNS = 256
 
 
 class FewPoints:
@@ -27,7 +30,7 @@ class FewPoints:
         self, task: Task, tails_by_model: Mapping[str, ModelTails], rng: np.random.Generator
     ) -> None:
         self._task, self._problem, self._tails = task, task.problem, tails_by_model
-        self._own = samples_in_use(self._problem)
+        self._own, self._rng = samples_in_use(self._problem), rng
         self._sigma: dict[str, Array] = {}
         for risk in self._problem.risks:
             if not isinstance(risk.component, RiskComp):
@@ -44,6 +47,7 @@ class FewPoints:
                     "which only a few would be run."
                 )
         self._forms: dict[str, Form] = {}
+        self._factors: dict[str, Array] = {}
         # What the driver last saw: each entry's level and radius, and each output.
         self._seen: dict[tuple[str, int], tuple[float, float]] = {}
         self._outputs: dict[str, Array] = {}
@@ -103,10 +107,25 @@ class FewPoints:
                     largest = max(largest, abs(change))
         return largest
 
+    def measure_scatter(self, allowed: float) -> None:
+        """Correct each standard deviation that the driver uses, by at most so many runs."""
+        count = int(min(_SCATTER_RUNS, allowed))
+        for risk in self._problem.risks:
+            model = risk.model
+            if "std" in risk.used_outputs and model and model.uncertainty and count >= 16:
+                many = standard_normal(count, model.uncertainty.dimension, "sobol", self._rng)
+                right, seen = (
+                    risk.columns(model.run(from_normal(model.uncertainty, points))).std(axis=1)
+                    for points in (many, self._sigma[model.path])
+                )
+                factors = np.divide(right, seen, out=np.ones(len(seen)), where=seen > 0)
+                self._factors[risk.name] = factors
+
     def give_samples_back(self) -> None:
         """Give each group its own samples, which are not run. The risks keep their last values."""
         problem, budget = self._problem, self._task.budget
         budget.reserve = -np.inf
+        self._predict_unused()
         with held_back():
             use_samples(problem, self._own, lasting=False)
         for name, value in self._outputs.items():
@@ -116,6 +135,14 @@ class FewPoints:
                 problem.prob.set_val(name, np.nan)
         problem.evaluate_without_samples()
         budget.reserve = 0
+
+    def _predict_unused(self) -> None:
+        """Give each risk that the driver did not use its prediction at this design, or NaN."""
+        for tails in self._tails.values():
+            for risk in (r for r in tails.risks if isinstance(self._forms.get(r.name), Held)):
+                name = risk.measure_output
+                value = tails.predicted(risk) if tails.is_current else np.nan
+                self._outputs[name] = np.resize(value, risk.shape or 1)
 
     def _place(self) -> None:
         problem, points, samples = self._problem, {}, {}
@@ -140,7 +167,9 @@ class FewPoints:
         for risk in problem.risks:
             path = risk.models[0].path
             if not risk.has_tail:
-                self._forms[risk.name] = MeanStandIn(len(self._sigma[path]))
+                self._forms[risk.name] = MeanStandIn(
+                    len(self._sigma[path]), self._factors.get(risk.name)
+                )
             elif risk.name in used:
                 self._forms[risk.name] = TailStandIn(self._tails[path], risk, points[path])
             else:

@@ -68,17 +68,23 @@ class TailStandIn(Form):
 
 
 class MeanStandIn(Form):
-    """A mean and a standard deviation over the first ``count`` points, which are `sigma_points`."""
+    """A mean and a standard deviation over the first ``count`` points, which are `sigma_points`.
+
+    They see little of a skewed output's scatter, so ``factors`` correct each entry's deviation.
+    """
 
     is_as_defined = False
 
-    def __init__(self, count: int) -> None:
-        self._count = count
+    def __init__(self, count: int, factors: Array | None = None) -> None:
+        self._count, self._factors = count, factors
 
     def term(self, output: str, entry: Entry, formula: Formula) -> Term:
         is_own = np.arange(len(entry.exact.values)) < self._count
-        own = Empirical(np.where(is_own, entry.exact.values, 0.0), is_own / self._count)
-        return formula(replace(entry, exact=own, distribution=own))
+        factor = self._factors[entry.index] if output == "std" and self._factors is not None else 1
+        own = Empirical(np.where(is_own, factor * entry.exact.values, 0.0), is_own / self._count)
+        term = formula(replace(entry, exact=own, distribution=own))
+        slopes = term.by_samples
+        return term if slopes is None else replace(term, by_samples=lambda: factor * slopes())
 
 
 def sigma_points(dimension: int, rng: np.random.Generator) -> Array:

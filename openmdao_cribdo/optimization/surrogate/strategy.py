@@ -16,7 +16,6 @@ from openmdao_cribdo import progress
 from openmdao_cribdo.certification import importance
 from openmdao_cribdo.certification.evidence import Evidence, Examiner, Request
 from openmdao_cribdo.certification.look import error_per_entry, generator
-from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.surrogate.evidence import evidence_of
 from openmdao_cribdo.certification.surrogate.examiner import (
     SurrogateExaminer,
@@ -42,6 +41,7 @@ from openmdao_cribdo.sampling.sampled_model import SampledModel
 _SETTLED, _STALE, _FAR = 0.25, 0.5, 1.5
 _MOST_ROUNDS, _MOST_PILOTS = 12, 4
 _IMPORTANCE_RUNS = 40_000
+_ADVICE = "Use importance_sampling=True, which optimizes on the model alone."
 
 
 class Surrogate(Strategy):
@@ -64,7 +64,7 @@ class Surrogate(Strategy):
         self._driver = FewPoints(task, self._tails, rng)
         error = (1 - task.confidence) * (self.error_parts[0] if task.seeks_confidence else 1)
         self._allocation = RunAllocation(task, self._driver, error_per_entry(problem, error))
-        self._examiner = _Examiner(problem, bool(task.num_samples), self._tails, self._allocation)
+        self._examiner = _Examiner(task, self._tails, self._allocation)
         self._fallback: Strategy | None = None
         self._rounds, self._is_curved = 0, False
 
@@ -136,9 +136,10 @@ class Surrogate(Strategy):
         for left in reversed(range(_MOST_PILOTS)):
             feasible = self._drive_with_margins()
             moved = max((tails.refresh() for tails in self._tails.values()), default=0.0)
-            if moved < _STALE or (
-                moved < np.inf and not (left and self._allocation.allows_a_round)
-            ):
+            if moved < _STALE or (moved < np.inf and not self._allocation.allows_a_round):
+                return feasible
+            if moved < np.inf and not left:
+                self.runner.stall = f"The design was still moving from round to round. {_ADVICE}"
                 return feasible
             # Without its pilot a prediction would only send the driver back.
             for tails in self._tails.values():
@@ -161,6 +162,7 @@ class Surrogate(Strategy):
     def _pilot(self) -> None:
         for tails in self._tails.values():
             tails.pilot(self._allocation.spare / 4 / len(self._tails))
+        self._driver.measure_scatter(self._allocation.spare / 4)
         self._allocation.unforeseen = {}
         self._check_quality()
 
@@ -204,14 +206,10 @@ class _Examiner(SurrogateExaminer):
     """One look at the tails as the strategy has predicted them."""
 
     def __init__(
-        self,
-        problem: RiskProblem,
-        is_sized: bool,
-        tails_by_model: Mapping[str, ModelTails],
-        allocation: RunAllocation,
+        self, task: Task, tails_by_model: Mapping[str, ModelTails], allocation: RunAllocation
     ) -> None:
-        super().__init__(problem, is_sized)
-        self._tails, self._allocation = tails_by_model, allocation
+        super().__init__(task.problem, bool(task.num_samples))
+        self._runner, self._tails, self._allocation = task.runner, tails_by_model, allocation
         self.looks: dict[str, FreshRuns] = {}
 
     def examine_tails(
@@ -222,4 +220,10 @@ class _Examiner(SurrogateExaminer):
         counts = self._allocation.counts(tails)
         counts *= request.sample_count / total(tails, counts)
         look = self.looks[model.path] = tails.look(counts, np.random.default_rng(request.seed))
+        for risk in (risk for risk in risks if risk.used_outputs and not risk.limited.any()):
+            if any(tails.is_refuted(look, index) for index in tails.indices(risk)):
+                self._runner.stall = (
+                    f"Fresh runs do not bear out the value of {risk.name!r} that the driver had. "
+                    + _ADVICE
+                )
         return evidence_of(tails, look, request.seed, tails.projected_points())

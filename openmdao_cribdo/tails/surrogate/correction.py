@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,19 +22,28 @@ class Correction:
     """What to add to a prediction.
 
     ``errors`` are those of the runs that it was fitted to, each as if that run had been left out.
+    On the safe side it raises no point further above the highest clue than the ``lift`` of those
+    runs. A mix of clues that grow apart would turn up there, and invent a failure region.
     """
 
     columns: Array
     coefficients: Array
     errors: Array
     kriging: Callable[[Array], Array] | None = None
+    lift: float = np.inf
 
     def __call__(self, clues: Array, points: Array) -> Array:
         count = clues.shape[1]
         factors = np.zeros(1 + count + points.shape[1])
         factors[self.columns] = self.coefficients
-        found = factors[0] + clues @ factors[1 : 1 + count] + points @ factors[1 + count :]
+        found = factors[0] + points @ factors[1 + count :]
+        ceiling = np.where(clues[:, -1] < 0, _highest(clues) + self.lift, np.inf)
+        found += np.minimum(clues @ factors[1 : 1 + count], ceiling)
         return found if self.kriging is None else found + self.kriging(points)
+
+
+def _highest(clues: Array) -> Array:
+    return clues[:, :-1].max(axis=1, initial=0.0)
 
 
 def fit_correction(
@@ -42,9 +51,9 @@ def fit_correction(
 ) -> Correction:
     """Fit the ``misses`` of a predictor at the points, as simply as cross-validation allows.
 
-    The candidates are a constant, then multiples of the ``clues`` too (a column for each cheap
-    function that may explain the misses), then a plane too. If the error is still above
-    ``good_enough``, kriging is tried on what is left.
+    The candidates are a constant, then multiples of the ``clues`` too, then a plane too. If the
+    error is still above ``good_enough``, kriging is tried on what is left. The clues are by how
+    much other cheap functions exceed the predictor, and last its height over its design points.
     """
     table = np.column_stack([np.ones(len(points)), clues, points])
     runs = effective_size(weights)
@@ -57,10 +66,13 @@ def fit_correction(
         if 2 * count <= runs and size(best) > good_enough / 3:
             trial = _regression(table, count, misses, weights)
             best = trial if size(trial) < _GAIN * size(best) else best
+    factors = best.coefficients[1 : 1 + clues.shape[1]]
+    lifts = clues[:, : len(factors)] @ factors - _highest(clues)
+    best = replace(best, lift=max(float(lifts.max()), 0.0))
     can_krige = points.shape[1] <= MOST_KRIGED_INPUTS and runs >= _FEWEST_KRIGED_RUNS
     if can_krige and size(best) > good_enough:
         kriging, errors = _krige(points, misses - best(clues, points), weights)
-        trial = Correction(best.columns, best.coefficients, errors, kriging)
+        trial = replace(best, errors=errors, kriging=kriging)
         best = trial if size(trial) < _GAIN * size(best) else best
     return best
 

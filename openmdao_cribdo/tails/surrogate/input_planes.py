@@ -24,8 +24,8 @@ def is_worthwhile(inputs: InputMap, dimension: int) -> bool:
     return not np.allclose(rises, rises[0], rtol=1e-6, atol=0)
 
 
-def input_planes(predictor: Predictor, inputs: InputMap, values: Array) -> Array:
-    """Return the predictor's quantity by such planes, where the inputs have these ``values``."""
+def input_planes(predictor: Predictor, inputs: InputMap, points: Array, values: Array) -> Array:
+    """Return the predictor's quantity by such planes. The inputs have ``values`` at the points."""
     parts = []
     for region in predictor.regions:
         steps = _STEP * np.eye(len(region.point) + 1, len(region.point), -1)
@@ -36,4 +36,4 @@ def input_planes(predictor: Predictor, inputs: InputMap, values: Array) -> Array
         by_inputs = np.linalg.lstsq(slopes / sizes, gradients, rcond=1e-6)[0] / sizes[:, None]
         rises = ((values - here) @ by_inputs).T
         parts += [q.value + rise for q, rise in zip(region.quadratics, rises, strict=True)]
-    return predictor.combine(np.array(parts))
+    return predictor.combine(predictor.confined(np.array(parts), points))

@@ -50,7 +50,9 @@ def pilot(
             # Kriging can only begin at the second stage, so that one need not have been earned.
             can_learn = function.dimension <= MOST_KRIGED_INPUTS and spread < 0.7 * spreads[index]
             more = max(len(points) / len(counts), 24, 4 * function.dimension)
-            counts[index], spreads[index] = more * (spread > enough and can_learn), spread
+            # A correction can move the tail to where no run has been.
+            goes_on = (spread > enough and can_learn) or not prediction.is_confirmed[index]
+            counts[index], spreads[index] = more * goes_on, spread
     return prediction
 
 

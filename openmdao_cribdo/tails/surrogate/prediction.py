@@ -47,6 +47,8 @@ class Prediction:
         self._corrections: list[Array | float] = [0.0] * len(predictors)
         self._coarse_values: Array | None = None
         self._errors = [np.zeros(1)] * len(predictors)
+        # For each tail, whether the runs that it has learnt from reach the start of it.
+        self.is_confirmed = [True] * len(predictors)
         self.use(predictors)
 
     def use(self, predictors: Sequence[Predictor]) -> None:
@@ -73,7 +75,8 @@ class Prediction:
         """Whether importance sampling would judge this tail better without the predictor."""
         forecast = self.forecasts[index]
         return forecast is None or (
-            forecast.spread > POOR * forecast.predicted.fold
+            not self.is_confirmed[index]
+            or forecast.spread > POOR * forecast.predicted.fold
             or forecast.predicted.fold > 10 * self.predictors[index].plain_fold
             or forecast.sampling_noise > _NOISIEST_SUM
             or forecast.margin(1000, 0.05, 0.0) > POOR * forecast.predicted.fold
@@ -122,6 +125,11 @@ class Prediction:
             )
             self._errors[index] = _resampled(found[index].errors, weights)
         self._apply(found)
+        for index, (predictor, tail) in enumerate(
+            zip(self.predictors, self.predicted, strict=True)
+        ):
+            highest = predictor.definition.goal.margin(values).max()
+            self.is_confirmed[index] = bool(highest >= tail.level)
 
     def _apply(self, found: dict[int, Correction]) -> None:
         coarse = inputs = None
@@ -150,7 +158,7 @@ class Prediction:
             quantity = predictor.definition.goal.margin(coarse)
             others.append(np.where(np.isfinite(quantity), quantity, base))
         if inputs is not None and self.inputs is not None:
-            others.append(input_planes(predictor, self.inputs, inputs))
+            others.append(input_planes(predictor, self.inputs, points, inputs))
         for shape in (Quadratic.parabola, Quadratic.plane):
             others.append(predictor.combine(predictor.parts(points, shape)))
         highest = max(region.weakest.value for region in predictor.regions)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,8 @@ from openmdao_cribdo.tails.goal import DesignPoint, Goal
 from openmdao_cribdo.tails.surrogate.quadratic import Quadratic
 
 _LEAST_RADIUS = 0.25
+# In standard deviations: a region that is this much too high at another's point is wrong there.
+_TOO_HIGH = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,13 @@ class Region(NamedTuple):
     def weakest(self) -> Quadratic:
         return min(self.quadratics, key=lambda quadratic: quadratic.value)
 
+    def overshoots(self, other: Region) -> bool:
+        """Whether it predicts more than was found at another point of its cut set."""
+        if set(self.entries) != set(other.entries):
+            return False
+        guess = min(float(quadratic(other.point[None])[0]) for quadratic in self.quadratics)
+        return guess > other.weakest.value + _TOO_HIGH * other.weakest.slope
+
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
@@ -81,7 +92,29 @@ class Predictor:
         self, points: Array, shape: Callable[[Quadratic, Array], Array] = Quadratic.__call__
     ) -> Array:
         """Return each part at each point, as (parts, points)."""
-        return np.array([shape(q, points) for region in self.regions for q in region.quadratics])
+        found = [shape(q, points) for region in self.regions for q in region.quadratics]
+        return self.confined(np.array(found), points)
+
+    def confined(self, parts: Array, points: Array) -> Array:
+        """Take a region's parts away on the side of each point at which it overshoots.
+
+        Where an output levels off, the tangent at a safer point lies above the whole tail. The
+        largest part would then be the one that knows least of it.
+        """
+        rows = self._by_region(parts)
+        for index, other in self._overshot:
+            own = self.regions[index].point
+            way = other - own
+            rows[index][:, points @ way > (other + own) @ way / 2] = -np.inf
+        return parts
+
+    @cached_property
+    def _overshot(self) -> list[tuple[int, Array]]:
+        pairs = permutations(enumerate(self.regions), 2)
+        return [(index, other.point) for (index, one), (_, other) in pairs if one.overshoots(other)]
+
+    def _by_region(self, parts: Array) -> list[Array]:
+        return np.split(parts, np.cumsum([len(region.entries) for region in self.regions])[:-1])
 
     def moved(self, values: Array) -> Predictor:
         """Return the same shapes through other ``values``: a row of all entries for each region."""
@@ -93,8 +126,7 @@ class Predictor:
         return replace(self, regions=tuple(regions))
 
     def combine(self, parts: Array) -> Array:
-        ends = np.cumsum([len(region.entries) for region in self.regions])
-        return np.max([rows.min(axis=0) for rows in np.split(parts, ends[:-1])], axis=0)
+        return np.max([rows.min(axis=0) for rows in self._by_region(parts)], axis=0)
 
     def projected(self, level: float) -> list[DesignPoint]:
         """Return where the regions' planes reach a level, if that is close to their points."""

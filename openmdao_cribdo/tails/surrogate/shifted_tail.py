@@ -10,6 +10,8 @@ from openmdao_cribdo.tails.surrogate.predictor import Predictor
 
 # The slope of a quantile is averaged over the tails within this factor of its own.
 _BAND = 1.6
+# In standard deviations beyond its own tail: where a probability that is to go straight does so.
+_STRAIGHT = 0.5
 
 
 class ShiftedTail:
@@ -52,13 +54,14 @@ class ShiftedTail:
         """Return the PoF or bPoF, by the tail's order, and its derivative by the level.
 
         It is exact where the level meets the threshold, and changes like a normal tail from there.
-        With ``straight`` it rises along its tangent, so that it is never flat at 1.
+        With ``straight`` it soon goes on along its tangent, so that it is never flat at 1.
         """
         p, beyond = self.predictor.definition.p, (level - threshold) / self.deviation
-        if straight and beyond > 0:
-            return p * (1 + hazard(p) * beyond), p * hazard(p) / self.deviation
-        z = special.ndtri(p) + beyond
-        return float(special.ndtr(z)), float(stats.norm.pdf(z)) / self.deviation
+        curved = min(beyond, _STRAIGHT) if straight else beyond
+        z = special.ndtri(p) + curved
+        slope = float(stats.norm.pdf(z))
+        rest = slope * (beyond - curved) if curved < beyond else 0.0
+        return float(special.ndtr(z)) + rest, slope / self.deviation
 
     def _smooth_measure(self, shifts: Array) -> tuple[float, Array]:
         parts, definition = self._parts + shifts[:, None], self.predictor.definition
