@@ -80,9 +80,14 @@ def _opened(name: str, cheaper: str | None) -> Iterator[_Call]:
 
 
 class _Pace:
-    """Seconds for each run. The wait for the first is left out: workers were starting."""
+    """Seconds for each run. The wait for the first is left out: workers were starting.
 
-    def __init__(self) -> None:
+    A few runs can be far apart for other reasons, as gradients lie between them. So an ``earlier``
+    pace that was faster still counts, as ``worth`` runs.
+    """
+
+    def __init__(self, earlier: float = 0.0, worth: float = 0.0) -> None:
+        self._earlier, self._worth = earlier, worth if earlier else 0.0
         self._start = monotonic()
         self._first: float | None = None
         self._runs = 0
@@ -96,7 +101,9 @@ class _Pace:
         self._runs += finished
         # Workers report in waves, so wait as long again as the first report took.
         self.is_settled = now - self._first >= max(self._first - self._start, DELAY)
-        return (now - self._first) / self._runs
+        took = now - self._first
+        pooled = (took + self._earlier * self._worth) / (self._runs + self._worth)
+        return min(took / self._runs, pooled)
 
 
 class _Call:
@@ -110,7 +117,8 @@ class _Call:
         self._foretold = LONG / 2
 
     def begin(self, name: str, expected_runs: float | None) -> None:
-        self._title, self._pace = f"{self._name}: {name}", _Pace()
+        worth = min(self._runs - self._stored, (expected_runs or 0) / 20)
+        self._title, self._pace = f"{self._name}: {name}", _Pace(self._seconds_each, worth)
         self._stage_start, self._goal = self._runs, self._runs + round(expected_runs or 0)
         self._show(monotonic(), new_stage=True)
 

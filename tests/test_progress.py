@@ -97,3 +97,13 @@ def test_a_terminal_gets_a_bar_and_no_lines(run, caplog, monkeypatch):
     study(run, 0.1)
     assert "optimize: look 1 |" in screen.getvalue() and "/200 [" in screen.getvalue()
     assert not caplog.messages
+
+
+def test_a_few_runs_between_long_gradients_foretell_no_hours(run, caplog):
+    with caplog.at_level(logging.INFO), progress.call("optimize"):
+        progress.stage("searching")
+        run(4000, 0.001)
+        progress.stage("optimizing", 20_000)
+        run(4, 2.0)
+        progress.stage("fresh samples", 10_000)
+    assert caplog.messages[-2].endswith("about 70 s left") and "will take" not in caplog.text
