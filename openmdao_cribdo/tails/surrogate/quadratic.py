@@ -14,6 +14,9 @@ _FEW_INPUTS, _SKETCH = 14, 6
 _STEP = 0.6
 # The curvature is felt this much further from the point than a typical sample lies.
 _REACH = 2.5
+# The exponents beyond which it goes on straight. A fall that is far too deep does harm, because a
+# correction can only cancel most of it.
+_STEEPEST_RISE, _STEEPEST_FALL = 5.0, 1.5
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Quadratic:
         height, across, growth = self._split(points)
         height = height + across
         if abs(growth) > 1e-9:
-            exponent = np.minimum(growth * height, 5.0)  # Beyond this it goes on straight.
+            exponent = np.minimum(growth * height, _STEEPEST_RISE if growth > 0 else _STEEPEST_FALL)
             height = (np.exp(exponent) * (1 + growth * height - exponent) - 1) / growth
         return self.value + self.slope * height
 
