@@ -5,7 +5,6 @@ from common import best_times, check, peak_megabytes
 # isort: split
 import cvxpy as cp
 import numpy as np
-import openmdao.api as om
 from problems import column, column_samples
 from scipy.optimize import minimize
 
@@ -25,15 +24,6 @@ def screened(samples):
     """The same through ``optimize``, with its checks and its certificate."""
     prob = column(cr.SuperquantileComp(alpha=ALPHA, limit=1), samples).setup()
     return cr.optimize(prob, screening=True).objective
-
-
-def final_setup(count):
-    """What OpenMDAO alone takes to connect so many rows, which no method here can avoid."""
-    prob = om.Problem()
-    prob.model.add_subsystem("a", om.IndepVarComp("y", shape=count))
-    prob.model.add_subsystem("b", om.ExecComp("z = y", shape=count, has_diag_partials=True))
-    prob.model.connect("a.y", "b.y", src_indices=om.slicer[:])
-    prob.setup().final_setup()
 
 
 def by_hand(samples):
@@ -74,12 +64,11 @@ def memory(count):
 small, large = column_samples(10**5), column_samples(10**6)
 areas = {}
 (scs,) = best_times(lambda: areas.update(SCS=by_cvxpy(small)), rounds=1)
-at_small, at_large, hand, through_optimize, connecting = best_times(
+at_small, at_large, hand, through_optimize = best_times(
     lambda: ours(small),
     lambda: ours(large),
     lambda: by_hand(large),
     lambda: screened(large),
-    lambda: final_setup(10**6),
 )
 print(f"areas at 1e5: {ours(small):.3f}, SCS {areas['SCS']:.3f}, by hand {by_hand(small):.3f}")
 print(f"seconds: {at_small:.3f} at 1e5, SCS {scs:.1f}; {at_large:.3f} at 1e6, by hand {hand:.3f}")
@@ -90,7 +79,6 @@ check(
     through_optimize / hand,
     at_most=6,
 )
-print(f"OpenMDAO's setup of one such connection over it: {connecting / hand:.2g}")
 check("time at 1e6 over time at 1e5", at_large / at_small, at_most=11)
 peaks = [memory(count) for count in (10**5, 10**6)]
 check(f"peak MB at 1e6 ({peaks[0]:.0f} at 1e5)", peaks[1], at_most=700)

@@ -80,6 +80,47 @@ def is_indexed(root: om.Group, absolute_input: str) -> bool:
     )
 
 
+class BlockTransfers(om.Group):
+    """A group that passes long arrays between its subsystems as blocks.
+
+    OpenMDAO lists the index of every entry, in Python, and then copies entry by entry. For a
+    million samples that takes longer than a cheap model's whole optimization.
+    """
+
+    SHORTEST_BLOCK = 2**10
+    _conn_abs_in2out: dict[str, str]
+
+    def _setup_transfers(self) -> None:
+        every, inputs = self._conn_abs_in2out, self._var_abs2meta["input"]
+        root, start = root_of(self), len(self.pathname) + bool(self.pathname)
+        # For each such input: its source, and the subsystem that receives in each direction.
+        self._blocks = {
+            name: (source, {"fwd": name[start:].split(".")[0], "rev": source[start:].split(".")[0]})
+            for name, source in every.items()
+            if root.comm.size == 1
+            and name in inputs
+            and inputs[name]["size"] >= self.SHORTEST_BLOCK
+            and name not in (root._scale_factors or ())
+            and not is_indexed(root, name)
+        }
+        self._conn_abs_in2out = {name: every[name] for name in every if name not in self._blocks}
+        try:
+            super()._setup_transfers()
+        finally:
+            self._conn_abs_in2out = every
+
+    def _transfer(self, vec_name: str, mode: str, sub: str | None = None) -> None:
+        super()._transfer(vec_name, mode, sub)
+        for name, (source, receivers) in self._blocks.items():
+            if sub in (None, receivers[mode]):
+                target = self._vectors["input"][vec_name]._abs_get_val(name)
+                origin = self._vectors["output"][vec_name]._abs_get_val(source)
+                if mode == "fwd":
+                    target[:] = origin
+                else:
+                    origin += target
+
+
 def flat_source(root: om.Group, name: str) -> Array:
     """Return a flat, writable view of the output that gives a variable its value."""
     return root._outputs._abs_get_val(root.get_source(name))

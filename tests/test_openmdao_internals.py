@@ -43,8 +43,70 @@ def prob():
 
 def test_every_function_is_tested():
     here = "".join(path.read_text() for path in Path(__file__).parent.glob("test_openmdao_*.py"))
-    for name in re.findall(r"^def ([a-z]\w+)", Path(_openmdao.__file__).read_text(), re.M):
+    for name in re.findall(
+        r"^def ([a-z]\w+)", Path(_openmdao.__file__).read_text(), re.M
+    ):
         assert f"_openmdao.{name}" in here
+
+
+def chain(kind, mode, solver):
+    """Long arrays go whole, scaled, converted and reversed, from one output to several inputs."""
+    size = _openmdao.BlockTransfers.SHORTEST_BLOCK
+    ramp, group = np.linspace(1, 2, size), kind()
+    group.add_subsystem("make", Ramps(ramp=ramp), promotes=["x"])
+    wires = [("y", "m", None), ("y", "m", None), ("z", "m", None), ("y", "cm", None)]
+    for number, (source, units, indices) in enumerate([*wires, ("y", "m", om.slicer[::-1])]):
+        group.add_subsystem(f"sum{number}", Weighed(ramp=ramp, units=units))
+        group.connect(f"make.{source}", f"sum{number}.v", src_indices=indices)
+    group.linear_solver = solver()
+    prob = om.Problem()
+    prob.model.add_subsystem("g", group)
+    prob.setup(mode=mode, force_alloc_complex=True).run_model()
+    of = [f"g.sum{number}.total" for number in range(5)]
+    totals = prob.compute_totals(of, "g.x", return_format="array").ravel()
+    return prob, np.ravel([prob.get_val(name) for name in of]), totals
+
+
+class Ramps(om.ExplicitComponent):
+    def initialize(self):
+        self.options.declare("ramp")
+
+    def setup(self):
+        self.add_input("x", 1.5)
+        self.add_output("y", self.options["ramp"], units="m")
+        self.add_output("z", self.options["ramp"], units="m", ref=7.0)
+        self.declare_partials("*", "x", method="cs")
+
+    def compute(self, inputs, outputs):
+        outputs["y"] = self.options["ramp"] * inputs["x"] ** 2
+        outputs["z"] = self.options["ramp"] / inputs["x"]
+
+
+class Weighed(om.ExplicitComponent):
+    def initialize(self):
+        self.options.declare("ramp")
+        self.options.declare("units")
+
+    def setup(self):
+        self.add_input("v", self.options["ramp"], units=self.options["units"])
+        self.add_output("total")
+        self.declare_partials("total", "v", val=self.options["ramp"][None])
+
+    def compute(self, inputs, outputs):
+        outputs["total"] = self.options["ramp"] @ inputs["v"]
+
+
+@pytest.mark.parametrize("solver", [om.LinearRunOnce, om.LinearBlockJac])
+@pytest.mark.parametrize("mode", ["fwd", "rev"])
+def test_block_transfers_give_what_a_plain_group_does(mode, solver):
+    _, *right = chain(om.Group, mode, solver)
+    prob, *found = chain(_openmdao.BlockTransfers, mode, solver)
+    np.testing.assert_allclose(found, right, rtol=1e-10)
+    assert set(vars(prob.model.g)["_blocks"]) == {"g.sum0.v", "g.sum1.v"}
+    prob.set_complex_step_mode(True)
+    prob.set_val("g.x", 1.5 + 1e-30j)
+    prob.run_model()
+    assert prob.get_val("g.sum0.total").imag / 1e-30 == pytest.approx(found[1][0])
 
 
 def test_root_of(prob):

@@ -162,7 +162,7 @@ class ModelSpec:
 
     def _in_its_place(self, system: System) -> om.Problem:
         """Put a system at the path of the group that stands for it, for ``model_options``."""
-        problem = om.Problem()
+        problem = om.Problem(_openmdao.BlockTransfers())
         problem.model_options.update(self.model_options)
         if not self.path and isinstance(system, om.Group) and type(system) is not om.ParallelGroup:
             problem.model = system

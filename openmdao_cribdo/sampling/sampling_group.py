@@ -11,6 +11,7 @@ from typing import Any
 
 import openmdao.api as om
 
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.risk_comp import CITATION, RiskComp
 from openmdao_cribdo.components.sample_source import SampleInfo, SampleSource
@@ -29,7 +30,6 @@ from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsyst
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import means
 
-_LONG = 2**16
 _READ_AT_SETUP = (
     *("model", "low_fidelity", "vec_size_option", "run_driver", "samples", "inputs", "perturb"),
     *("outputs", "nominal", "nominal_at", "on_failure", "failure_value"),
@@ -45,7 +45,7 @@ def _check_samples(name: str, value: Any) -> None:
         )
 
 
-class SamplingGroup(om.Group, SampleSource):
+class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
     """Evaluates a model at fixed samples, and holds the risks of its outputs.
 
     Each name ``y`` in ``outputs`` becomes ``y_samples``, with a row for each sample. Each name in
@@ -189,9 +189,7 @@ class SamplingGroup(om.Group, SampleSource):
             )
         component.expect_samples(shape, units)
         self.add_subsystem(name, component)
-        # With no indices, OpenMDAO counts through a long array in Python, four times in a setup.
-        every = om.slicer[:] if shape is not None and shape[0] > _LONG else None
-        self.connect(f"{of}_samples", f"{name}.samples", src_indices=every)
+        self.connect(f"{of}_samples", f"{name}.samples")
 
     def _checked_failure_values(self, outputs: list[str]) -> dict[str, float]:
         given = self.options["failure_value"]
