@@ -15,7 +15,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.tails import planes
+from openmdao_cribdo.tails import planes, ridge
 from openmdao_cribdo.tails.goal import DesignPoint
 from openmdao_cribdo.tails.margin import Margin
 from openmdao_cribdo.tails.runs import STRIDE, Task
@@ -155,9 +155,10 @@ class Climb(Margin):
 
     def _settle(self, best: DesignPoint | None) -> Task[DesignPoint | None]:
         """Keep an unfinished climb's point if it looks like one. A failure seen counts more."""
+        if best is not None and self._is_beside_a_ridge(best):
+            best = yield from ridge.ascend(self.goal, best, self.radius or 0.0, self.tolerance)
         if best is not None and not best.converged:
-            distance = float(norm(best.point))
-            is_askew = best.direction @ best.point < 0.9 * distance - 0.5
+            distance, is_askew = float(norm(best.point)), _is_askew(best)
             if self.radius is not None:
                 flat = np.zeros(len(best.point))
                 return replace(best, gradient=flat, faces=flat[None]) if is_askew else best
@@ -170,6 +171,12 @@ class Climb(Margin):
         if best is None or norm(self._failing) < best.index - 0.2:
             return (yield from self.crossing(self._failing))
         return best
+
+    def _is_beside_a_ridge(self, best: DesignPoint) -> bool:
+        """Whether a climb on the sphere has ended where one entry still rises along it."""
+        is_on_sphere = self.radius is not None and abs(norm(best.point) - self.radius) < 0.1
+        can_go_on = len(self.cut_set) == 1 and best.slope > 0 and self.runs.count <= self.last_run
+        return bool(is_on_sphere and can_go_on and not best.converged and _is_askew(best))
 
     def _on_boundary(self, found: DesignPoint) -> Task[DesignPoint]:
         """Move a point that long differences gave onto the edge of the tail, as of a step."""
@@ -206,6 +213,10 @@ class Climb(Margin):
             bonus = 0.1 * found.slope * found.converged
             return int(distance > self.radius + 0.1), -found.value - bonus
         return (2, gap) if gap > 0.3 else (int(not found.converged), distance + 2 * gap)
+
+
+def _is_askew(found: DesignPoint) -> bool:
+    return bool(found.direction @ found.point < 0.9 * norm(found.point) - 0.5)
 
 
 def _is_kink(faces: Array) -> bool:

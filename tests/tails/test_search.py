@@ -41,6 +41,26 @@ def test_the_highest_point_of_a_sphere_inverts_the_nearest_point(gradients):
     assert highest.value == pytest.approx(0, abs=1e-3)
 
 
+@both_ways
+def test_the_highest_point_on_a_narrow_ridge(gradients):
+    """Der Kiureghian and De Stefano's two oscillators are worst where they are in tune."""
+    means = np.array([1.5, 0.01, 1, 0.01, 0.05, 0.02, 100, 30])
+    spreads = np.sqrt(np.log1p(np.array([0.1, 0.1, 0.2, 0.2, 0.4, 0.5, 0.1, 0.1]) ** 2))
+
+    def force(u):
+        mp, ms, kp, ks, zp, zs, power, strength = (means * np.exp(spreads * (u - spreads / 2))).T
+        wp, ws = np.sqrt(kp / mp), np.sqrt(ks / ms)
+        wa, za = (wp + ws) / 2, (zp + zs) / 2
+        tuning = za * zs / (zp * zs * (4 * za**2 + ((wp - ws) / wa) ** 2) + ms / mp * za**2)
+        coupling = (zp * wp**3 + zs * ws**3) * wp / (4 * za * wa**4)
+        return 3 * ks * np.sqrt(np.pi * power / (4 * zs * ws**3) * tuning * coupling) - strength
+
+    sphere = {"type": "eq", "fun": lambda u: u @ u - 4.265**2}
+    best = optimize.minimize(lambda u: -force(u[None])[0], np.full(8, -0.1), constraints=sphere)
+    found = points_of(Plain(force, 8, gradients), Goal([(0,)], radius=4.265), LOCAL)[0]
+    assert found.converged and found.value == pytest.approx(-best.fun, abs=0.02 * found.slope)
+
+
 def test_a_warm_start_takes_a_few_runs():
     goal = Goal([(0,)], radius=4.0)
     known = points_of(Plain(column, 3, True), goal, LOCAL)
