@@ -43,9 +43,7 @@ def prob():
 
 def test_every_function_is_tested():
     here = "".join(path.read_text() for path in Path(__file__).parent.glob("test_openmdao_*.py"))
-    for name in re.findall(
-        r"^def ([a-z]\w+)", Path(_openmdao.__file__).read_text(), re.M
-    ):
+    for name in re.findall(r"^def ([a-z]\w+)", Path(_openmdao.__file__).read_text(), re.M):
         assert f"_openmdao.{name}" in here
 
 

@@ -79,6 +79,9 @@ class SolveAndJudgeLoop:
         for number in range(len(self._parts)):
             self._look(number, is_last=not seeking or not feasible)
             verdicts = {judgement.record.verdict for judgement in self._judgements.values()}
+            if strategy.is_cut_short:
+                self._runner.broken = []  # It is not known that they cannot be met.
+                return "out of budget"
             if not feasible:
                 return "infeasible"
             if not seeking or verdicts <= {"holds", None}:
@@ -105,9 +108,9 @@ class SolveAndJudgeLoop:
         if strategy.solve():
             return True
         self._problem.note(
-            "The limits cannot be tightened: no feasible design has the margin needed."
+            "The limits cannot be tightened: the driver found no design with the margin needed."
         )
-        runner.margins = margins
+        runner.margins, strategy.is_cut_short = margins, False
         self._go_to_best()
         strategy.settle()
         runner.broken, runner.stall = [], stall

@@ -50,6 +50,8 @@ class Strategy(ABC):
     replaces_samples = False
     # Whether the model is left evaluated at the samples that its groups hold.
     runs_own_samples = True
+    # Whether the budget ended the last `solve` before it had shown an optimum, or that none exists.
+    is_cut_short = False
 
     def __init__(self, task: Task) -> None:
         self.task, self.problem, self.runner = task, task.problem, task.runner

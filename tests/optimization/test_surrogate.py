@@ -213,7 +213,10 @@ def test_a_vectorised_model_and_a_recorder_and_the_problem_afterwards():
     write_report(run, "report.html")
 
 
-def test_a_pass_or_fail_output_goes_on_by_importance_sampling():
+@pytest.mark.parametrize(
+    ("budget", "words"), [(12_000, "Importance sampling took over"), (100, "cannot go on")]
+)
+def test_a_pass_or_fail_output_goes_on_by_importance_sampling(budget, words):
     prob, _ = counted_column(
         cr.PoFComp(threshold=0.5, limit=1e-2),
         formula=lambda x, z: float(column_state(x, z) > 1),
@@ -222,9 +225,9 @@ def test_a_pass_or_fail_output_goes_on_by_importance_sampling():
         gradients=False,
     )
     with pytest.warns(cr.RiskWarning):
-        found = cr.optimize(prob.setup(), 0.95, surrogate=True, max_model_runs=1000, seed=0)
-    assert any("Importance sampling took over" in note for note in found.notes)
-    assert found.verdict != "holds"
+        found = cr.optimize(prob.setup(), 0.95, surrogate=True, max_model_runs=budget, seed=0)
+    assert any(words in note for note in found.notes)
+    assert found.verdict != "holds" and found.model_runs <= budget
 
 
 def test_limits_that_cannot_be_met():

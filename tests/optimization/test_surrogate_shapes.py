@@ -1,8 +1,11 @@
 """optimize(surrogate=True) on outputs and models that are awkward for a predictor."""
 
+import warnings
+
 import numpy as np
 import openmdao.api as om
 import pytest
+from few_runs_cases import counted_problem
 from scipy import integrate, optimize, stats
 from user_models import sampled
 
@@ -182,3 +185,38 @@ def test_a_budget_covers_the_steps_of_finite_differences(budget):
     with pytest.warns(cr.RiskWarning, match="budget"):
         found = cr.optimize(prob, 0.95, surrogate=True, max_model_runs=budget)
     assert len(calls) == found.model_runs <= budget
+
+
+def test_a_driver_stays_in_the_valley_that_was_predicted():
+    """Lee and Jung's limit has many feasible islands, and SLSQP's first step can leave its own."""
+    inputs = cr.Uncertainty({"z": cr.normal(np.zeros(2), 0.1)})
+
+    def margin(x, z):
+        a, b = (x + z).T
+        return a * np.sin(4 * a) + 1.1 * b * np.sin(2 * b)
+
+    risk, box = cr.PoFComp(threshold=0, limit=1.35e-3), ([0, 0], [3.7, 4])
+    prob, log = counted_problem(
+        margin, inputs, risk, [2.97, 3.4], box, lambda x: np.sum((x - [3.7, 4]) ** 2)
+    )
+    x = certified(prob).design["x"]
+    assert x == pytest.approx([2.8, 3.12], abs=0.15) and log.total() < 1500
+    assert 0.6 < np.mean(margin(x, inputs.sample(2**20)["z"]) > 0) / 1.35e-3 < 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_budget_that_ends_the_rounds_never_says_infeasible(seed):
+    """A tuned absorber is safe from a damping of 0.031, but its resonance is hard to predict."""
+
+    def amplitude(x, z):
+        one, two, mass = 1 / z[0] ** 2, 1 / z[1] ** 2, z[2]
+        stiff = 1 - mass * one - one - two + one * two
+        return np.sqrt((1 - two) ** 2 / (stiff**2 + 4 * x[0] ** 2 * one * (1 - two) ** 2))
+
+    inputs = cr.Uncertainty({"z": cr.normal([1, 1, 0.01], [0.025, 0.025, 0.0005])})
+    risk = cr.PoFComp(threshold=14.75, limit=0.01)
+    prob, _ = counted_problem(amplitude, inputs, risk, [0.03], ([0.005], [0.1]), np.sum)
+    with warnings.catch_warnings(action="ignore"):
+        found = cr.optimize(prob.setup(), 0.95, surrogate=True, max_model_runs=300, seed=seed)
+    assert found.status != "infeasible" and found.model_runs <= 300
+    assert found.notes or found.objective < 0.04

@@ -195,11 +195,16 @@ class ModelTails:
             ("quantile", "superquantile")[definition.order], definition.p, error
         )
 
-    def is_refuted(self, look: FreshRuns, index: int) -> bool:
-        """Whether a look shows a tail's predicted level to be far from the true one."""
+    def is_refuted(self, look: FreshRuns, index: int, level: float) -> bool:
+        """Whether a look shows that a driver which had this level was misled about its optimum.
+
+        For a limit that is so if it held the driver back, and is in truth far off.
+        """
         _, lower, upper = self.interval(look, index, 0.01)
-        allowed = self.prediction.predictors[index].plain_fold / 4
-        return not lower - allowed <= self.prediction.level(index) <= upper + allowed
+        own, fold = self.entries[index], self.prediction.predictors[index].plain_fold
+        if not own.is_limited or own.level is None:
+            return not lower - fold / 4 <= level <= upper + fold / 4
+        return level > upper + fold and upper < own.level - fold
 
     def design_points(self) -> list[list[DesignPoint]]:
         """Return each entry's design points at its threshold or limit, or else at its quantile."""

@@ -15,12 +15,14 @@ from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.optimization.resampling import samples_in_use, use_samples
 from openmdao_cribdo.optimization.strategy import Task
+from openmdao_cribdo.optimization.surrogate.move_limits import move_limits
 from openmdao_cribdo.optimization.surrogate.stand_ins import MeanStandIn, TailStandIn, sigma_points
 from openmdao_cribdo.uncertainty.designs import standard_normal
 from openmdao_cribdo.uncertainty.sample_set import with_provenance
 from openmdao_cribdo.uncertainty.uncertainty import from_normal
 
 _SCATTER_RUNS = 256
+_MOVE = 0.1
 
 
 class FewPoints:
@@ -53,8 +55,12 @@ class FewPoints:
         self._outputs: dict[str, Array] = {}
         self.size, self.cost = 1, 0
 
-    def solve(self) -> bool:
-        """Do what `DriverRunner.solve` does, on the predictions as they are now."""
+    def solve(self, is_near: bool = False) -> bool:
+        """Do what `DriverRunner.solve` does, on the predictions as they are now.
+
+        If the result ``is_near``, the driver first has move limits: its first step is blind, and
+        can take it to another valley of the model, of which nothing has been predicted.
+        """
         problem, before = self._problem, self.spent
         self._place()
         progress.stage("optimizing", 20 * self.size)
@@ -65,13 +71,20 @@ class FewPoints:
             with warnings.catch_warnings():
                 if problem.own_variables():  # A stand-in has no use for gamma, lam or a slack.
                     warnings.filterwarnings("ignore", "The following design variables have no")
-                feasible = self._task.runner.solve(self._forms)
+                feasible = self._solve_near() if is_near else self._task.runner.solve(self._forms)
         finally:
             for group in problem.groups:
                 group.expect_gradients(nominal=False, samples=False)
         self.cost = self.spent - before
         self._remember()
         return feasible
+
+    def _solve_near(self) -> bool:
+        with move_limits(self._problem, _MOVE) as is_held:
+            feasible = self._task.runner.solve(self._forms)
+            if not is_held():
+                return feasible
+        return self._task.runner.solve(self._forms)
 
     @property
     def spent(self) -> int:
@@ -106,6 +119,10 @@ class FewPoints:
                 if not tails.slack(index) / deviation > 0.5 - min(change, 0):
                     largest = max(largest, abs(change))
         return largest
+
+    def seen_level(self, risk: str, entry: int) -> float | None:
+        """Return the quantile or superquantile that the driver last had, if it used the risk."""
+        return self._seen[risk, entry][0] if (risk, entry) in self._seen else None
 
     def measure_scatter(self, allowed: float) -> None:
         """Correct each standard deviation that the driver uses, by at most so many runs."""

@@ -13,12 +13,11 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 
 from openmdao_cribdo import progress
+from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification import importance
-from openmdao_cribdo.certification.evidence import Evidence, Examiner, Request
+from openmdao_cribdo.certification.evidence import Examiner
 from openmdao_cribdo.certification.look import error_per_entry, generator
-from openmdao_cribdo.certification.surrogate.evidence import evidence_of
 from openmdao_cribdo.certification.surrogate.examiner import (
-    SurrogateExaminer,
     fallback_note,
     mean_count,
 )
@@ -26,13 +25,15 @@ from openmdao_cribdo.certification.surrogate.look_sizes import (
     poor_predictor,
     total,
 )
-from openmdao_cribdo.certification.surrogate.model_tails import FreshRuns, ModelTails, Unpredictable
+from openmdao_cribdo.certification.surrogate.model_tails import ModelTails, Unpredictable
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement
+from openmdao_cribdo.optimization.budget import OutOfRuns
 from openmdao_cribdo.optimization.importance import ImportanceSampling
 from openmdao_cribdo.optimization.margins import margin_for
 from openmdao_cribdo.optimization.strategy import Strategy, Task
 from openmdao_cribdo.optimization.surrogate.few_points import FewPoints
+from openmdao_cribdo.optimization.surrogate.result_examiner import ADVICE, ResultExaminer
 from openmdao_cribdo.optimization.surrogate.run_allocation import RunAllocation
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 
@@ -40,8 +41,7 @@ from openmdao_cribdo.sampling.sampled_model import SampledModel
 # move of the design after which a prediction is made anew, and one after which the search is too.
 _SETTLED, _STALE, _FAR = 0.25, 0.5, 1.5
 _MOST_ROUNDS, _MOST_PILOTS = 12, 4
-_IMPORTANCE_RUNS = 40_000
-_ADVICE = "Use importance_sampling=True, which optimizes on the model alone."
+_IMPORTANCE_RUNS, _FEWEST_IMPORTANCE_RUNS = 40_000, 10_000
 
 
 class Surrogate(Strategy):
@@ -64,9 +64,10 @@ class Surrogate(Strategy):
         self._driver = FewPoints(task, self._tails, rng)
         error = (1 - task.confidence) * (self.error_parts[0] if task.seeks_confidence else 1)
         self._allocation = RunAllocation(task, self._driver, error_per_entry(problem, error))
-        self._examiner = _Examiner(task, self._tails, self._allocation)
+        self._examiner = ResultExaminer(task, self._tails, self._allocation, self._driver)
         self._fallback: Strategy | None = None
         self._rounds, self._is_curved = 0, False
+        self._last_feasible: dict[str, Array] | None = None
 
     @contextmanager
     def applied(self) -> Iterator[None]:
@@ -84,10 +85,8 @@ class Surrogate(Strategy):
             try:
                 return self._solve()
             except Unpredictable as reason:
-                self.problem.note(fallback_note(reason))
-                self._driver.give_samples_back()
-                self._fallback, self.runner.margins = ImportanceSampling(self.task, False), {}
-                self.runs_own_samples = True
+                self._hand_over(reason)
+        assert self._fallback is not None
         return self._fallback.solve()
 
     def examiner_for(self, model: SampledModel) -> Examiner:
@@ -125,7 +124,22 @@ class Surrogate(Strategy):
     def settle(self) -> None:
         (self._fallback or self._driver).settle()
 
+    def _hand_over(self, reason: Unpredictable) -> None:
+        fallback, budget = ImportanceSampling(self.task, False), self.task.budget
+        settling = fallback.cost_of_settling()
+        if budget.left < settling + _FEWEST_IMPORTANCE_RUNS:
+            self.problem.note(
+                f"The surrogate cannot go on, because {reason}. Importance sampling could, with "
+                f"some {_IMPORTANCE_RUNS:,} runs."
+            )
+            raise OutOfRuns from None
+        self.problem.note(fallback_note(reason))
+        self._driver.give_samples_back()
+        self._fallback, self.runner.margins, budget.reserve = fallback, {}, settling
+        self.runs_own_samples = True
+
     def _solve(self) -> bool:
+        self.is_cut_short = False
         if self._allocation.failed:
             self._learn()
         else:
@@ -136,10 +150,18 @@ class Surrogate(Strategy):
         for left in reversed(range(_MOST_PILOTS)):
             feasible = self._drive_with_margins()
             moved = max((tails.refresh() for tails in self._tails.values()), default=0.0)
-            if moved < _STALE or (moved < np.inf and not self._allocation.allows_a_round):
+            if moved < _STALE:
+                return feasible
+            if moved < np.inf and not self._allocation.allows_a_round:
+                self.is_cut_short = not feasible or self._driver.correction() > _STALE
+                if not feasible and self._last_feasible is not None:
+                    self.problem.go_to(self._last_feasible)
+                    self._driver.settle()
                 return feasible
             if moved < np.inf and not left:
-                self.runner.stall = f"The design was still moving from round to round. {_ADVICE}"
+                if not feasible:
+                    raise Unpredictable("the design did not settle")
+                self.runner.stall = f"The design was still moving from round to round. {ADVICE}"
                 return feasible
             # Without its pilot a prediction would only send the driver back.
             for tails in self._tails.values():
@@ -190,7 +212,10 @@ class Surrogate(Strategy):
 
     def _drive(self) -> bool:
         self._rounds += 1
-        return self._driver.solve()
+        is_known = self._is_curved and self._last_feasible is not None
+        feasible = self._driver.solve(is_near=is_known and self._driver.correction() < _FAR)
+        self._last_feasible = self.problem.design() if feasible else self._last_feasible
+        return feasible
 
     def _drive_with_margins(self) -> bool:
         """A design that has less margin than it should is better than none."""
@@ -200,30 +225,3 @@ class Surrogate(Strategy):
             if self._drive():
                 return True
         return False
-
-
-class _Examiner(SurrogateExaminer):
-    """One look at the tails as the strategy has predicted them."""
-
-    def __init__(
-        self, task: Task, tails_by_model: Mapping[str, ModelTails], allocation: RunAllocation
-    ) -> None:
-        super().__init__(task.problem, bool(task.num_samples))
-        self._runner, self._tails, self._allocation = task.runner, tails_by_model, allocation
-        self.looks: dict[str, FreshRuns] = {}
-
-    def examine_tails(
-        self, model: SampledModel, risks: list[TrackedRisk], request: Request
-    ) -> dict[str, Evidence]:
-        tails = self._tails[model.path]
-        tails.refresh()
-        counts = self._allocation.counts(tails)
-        counts *= request.sample_count / total(tails, counts)
-        look = self.looks[model.path] = tails.look(counts, np.random.default_rng(request.seed))
-        for risk in (risk for risk in risks if risk.used_outputs and not risk.limited.any()):
-            if any(tails.is_refuted(look, index) for index in tails.indices(risk)):
-                self._runner.stall = (
-                    f"Fresh runs do not bear out the value of {risk.name!r} that the driver had. "
-                    + _ADVICE
-                )
-        return evidence_of(tails, look, request.seed, tails.projected_points())
