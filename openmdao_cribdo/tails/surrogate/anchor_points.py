@@ -161,11 +161,14 @@ class AnchorPoints:
 
 
 def _probes(dimension: int, radius: float) -> int:
-    """Enough random probes to meet a half-space at this radius about 19 times in 20."""
+    """Enough random probes to meet a corner of two inputs at this radius about 19 times in 20.
+
+    That is a third as likely to be met as a half-space. Few inputs leave little room to hide one.
+    """
     if dimension <= 3:
         return 6 * (dimension - 1)
     chance = special.ndtr(-3 * radius / (radius + BEYOND))
-    return min(round(3 / chance), 25 * (dimension - 2))
+    return min(round(9 / chance), 75 * (dimension - 2))
 
 
 def _ask(point: Array, cut_set: CutSet) -> Task[tuple[Array, Array]]:
