@@ -98,6 +98,7 @@ def test_a_driver_that_cannot_honour_a_limit_is_refused_by_name(optimizer):
 
 @pytest.mark.parametrize("kind", [om.SimpleGADriver, om.DifferentialEvolutionDriver])
 def test_genetic_drivers_honour_a_limit(kind, best_area):
+    pytest.importorskip("pydoe", reason="the pyDOE that suits the oldest SciPy has another name")
     prob = column(superquantile_limit(), 256)
     bits = {"bits": {"w": 10, "h": 6}} if kind is om.SimpleGADriver else {}
     prob.driver = kind(max_gen=15, pop_size=16, **bits)

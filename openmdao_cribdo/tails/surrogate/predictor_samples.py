@@ -36,7 +36,7 @@ class PredictorSamples(NamedTuple):
 def samples_for(predictors: Sequence[Predictor], rng: np.random.Generator) -> PredictorSamples:
     centres = np.array([region.point for each in predictors for region in each.regions])
     centres, which = np.unique(centres, axis=0, return_inverse=True)
-    shares = np.bincount(which, np.concatenate([each.shares() for each in predictors]))
+    shares = np.bincount(which.ravel(), np.concatenate([each.shares() for each in predictors]))
     shares = shares / shares.sum()
     count, dimension = centres.shape
     radius = max(each.definition.radius for each in predictors)
