@@ -21,6 +21,7 @@ LAYERS = [
     "uncertainty",
     "tails",
     "components",
+    "execution",
     "sampling",
     "certification",
     "optimization",

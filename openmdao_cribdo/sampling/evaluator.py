@@ -15,13 +15,13 @@ from openmdao.core.system import System
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.errors import RiskWarning, check_choice
+from openmdao_cribdo.execution.dispatch import Dispatcher
+from openmdao_cribdo.execution.job import Job, Result, value_key
+from openmdao_cribdo.execution.options import declare_dispatch_options, wants_small_batches
 from openmdao_cribdo.sampling import failures, low_fidelity
 from openmdao_cribdo.sampling.cautions import Caution, DroppedEqualities, unreached
-from openmdao_cribdo.sampling.dispatch import Dispatcher
-from openmdao_cribdo.sampling.dispatch_options import declare_dispatch_options, wants_small_batches
 from openmdao_cribdo.sampling.exposed import design_key
 from openmdao_cribdo.sampling.interface import Interface
-from openmdao_cribdo.sampling.job import Job, Result, value_key
 from openmdao_cribdo.sampling.model_spec import ModelSpec, Shape, remove_folders
 from openmdao_cribdo.sampling.roles import VariableRoles
 from openmdao_cribdo.sampling.run_memory import RunMemory

@@ -12,7 +12,7 @@ import openmdao
 import openmdao.api as om
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.sampling.lost_runs import WorkerDied, is_crash, timeout_in
+from openmdao_cribdo.execution.lost_runs import WorkerDied, is_crash, timeout_in
 
 _NOT_THE_USERS = tuple(str(Path(file).parent) + "/" for file in (openmdao.__file__, __file__))
 _FRAMES, _VALUES, _HEADLINE = 3, 6, 400

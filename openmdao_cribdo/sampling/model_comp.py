@@ -15,6 +15,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.wiring import Wiring
+from openmdao_cribdo.execution.job import Result
 from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.exposed import (
     add_exposed_inputs,
@@ -23,7 +24,6 @@ from openmdao_cribdo.sampling.exposed import (
     read_design,
     read_discrete,
 )
-from openmdao_cribdo.sampling.job import Result
 from openmdao_cribdo.sampling.model_spec import Shape
 from openmdao_cribdo.sampling.roles import local_name
 

@@ -8,7 +8,7 @@ from hashlib import blake2b
 
 import numpy as np
 
-from openmdao_cribdo.sampling.job import Job, Result
+from openmdao_cribdo.execution.job import Job, Result
 
 _MOST_RUNS, _LARGEST_JOB = 2048, 512
 # In forward mode each input costs a linear solve. So many are worth saving a run.

@@ -10,9 +10,9 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.execution.job import Job, Result, value_key
 from openmdao_cribdo.sampling.failures import reason_for
 from openmdao_cribdo.sampling.inner_problem import InnerProblem, State
-from openmdao_cribdo.sampling.job import Job, Result, value_key
 from openmdao_cribdo.sampling.linearisation import Linearisation, Run
 from openmdao_cribdo.sampling.model_spec import ModelSpec
 

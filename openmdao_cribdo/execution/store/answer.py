@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.execution.job import Job, Result
+from openmdao_cribdo.execution.store import encoding
+from openmdao_cribdo.execution.store.database import Database, NewRun
 from openmdao_cribdo.files.run_store import Run
-from openmdao_cribdo.sampling.job import Job, Result
-from openmdao_cribdo.sampling.store import encoding
-from openmdao_cribdo.sampling.store.database import Database, NewRun
 
 
 class Answer:

@@ -13,7 +13,7 @@ import sys
 from pathlib import Path
 from typing import BinaryIO
 
-from openmdao_cribdo.sampling.engines.guard import end_with_parent
+from openmdao_cribdo.execution.engines.guard import end_with_parent
 
 
 def main(folder: str, output: int | None) -> None:
@@ -33,9 +33,9 @@ def _serve(jobs: BinaryIO, answers: BinaryIO, folder: str) -> None:
     # Imported only now, in case an import prints.
     import cloudpickle
 
-    from openmdao_cribdo.sampling.engines import external_codes
-    from openmdao_cribdo.sampling.engines.mirror import Mirror
-    from openmdao_cribdo.sampling.engines.recipe import portable, unpacked
+    from openmdao_cribdo.execution.engines import external_codes
+    from openmdao_cribdo.execution.engines.mirror import Mirror
+    from openmdao_cribdo.execution.engines.recipe import portable, unpacked
 
     def send(answer: object) -> None:
         sys.stdout.flush()

@@ -11,17 +11,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from openmdao_cribdo.errors import RiskWarning
+from openmdao_cribdo.execution.engines.blocks import Engine, collected
+from openmdao_cribdo.execution.job import Job, Result
+from openmdao_cribdo.execution.lost_runs import timeout_in
+from openmdao_cribdo.execution.model import Interface
+from openmdao_cribdo.execution.store import encoding
+from openmdao_cribdo.execution.store.answer import Answer
+from openmdao_cribdo.execution.store.check import Rerun, changed_variable
+from openmdao_cribdo.execution.store.database import Database
+from openmdao_cribdo.execution.store.lock import in_use
 from openmdao_cribdo.files.paths import naming
 from openmdao_cribdo.files.run_store import reporting_damage
-from openmdao_cribdo.sampling.engines.blocks import Engine, collected
-from openmdao_cribdo.sampling.interface import Interface
-from openmdao_cribdo.sampling.job import Job, Result
-from openmdao_cribdo.sampling.lost_runs import timeout_in
-from openmdao_cribdo.sampling.store import encoding
-from openmdao_cribdo.sampling.store.answer import Answer
-from openmdao_cribdo.sampling.store.check import Rerun, changed_variable
-from openmdao_cribdo.sampling.store.database import Database
-from openmdao_cribdo.sampling.store.lock import in_use
 
 _AFRESH = "It was left as it is. To start afresh, delete it or give store another path."
 

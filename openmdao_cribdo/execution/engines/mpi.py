@@ -12,12 +12,12 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from openmdao_cribdo.sampling.engines.blocks import Blocks, Deliver, Done, Pace
-from openmdao_cribdo.sampling.engines.host import Host
-from openmdao_cribdo.sampling.engines.ranks import DIGEST_SIZE, ranks_of, wait_until
-from openmdao_cribdo.sampling.engines.recipe import Recipe, described, portable
-from openmdao_cribdo.sampling.job import Job, Result
-from openmdao_cribdo.sampling.runner import Runner
+from openmdao_cribdo.execution.engines.blocks import Blocks, Deliver, Done, Pace
+from openmdao_cribdo.execution.engines.host import Host
+from openmdao_cribdo.execution.engines.ranks import DIGEST_SIZE, ranks_of, wait_until
+from openmdao_cribdo.execution.engines.recipe import Recipe, described, portable
+from openmdao_cribdo.execution.job import Job, Result
+from openmdao_cribdo.execution.model import Runner
 
 # With more ranks, rank 0 only deals: a model that holds the GIL would keep them all waiting.
 _MOST_FOR_WORKING_LEADER = 16

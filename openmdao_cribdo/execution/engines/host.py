@@ -6,12 +6,12 @@ import threading
 import time
 import weakref
 
-from openmdao_cribdo.sampling.engines import external_codes
-from openmdao_cribdo.sampling.engines.blocks import Deliver, Done
-from openmdao_cribdo.sampling.engines.recipe import Recipe, packed, this_process, unpacked
-from openmdao_cribdo.sampling.engines.worker import Worker
-from openmdao_cribdo.sampling.job import Job
-from openmdao_cribdo.sampling.runner import Runner
+from openmdao_cribdo.execution.engines import external_codes
+from openmdao_cribdo.execution.engines.blocks import Deliver, Done
+from openmdao_cribdo.execution.engines.recipe import Recipe, packed, this_process, unpacked
+from openmdao_cribdo.execution.engines.worker import Worker
+from openmdao_cribdo.execution.job import Job
+from openmdao_cribdo.execution.model import Runner
 
 
 class Host:
@@ -19,7 +19,7 @@ class Host:
 
     def __init__(self, recipe: Recipe, model: Runner | bytes, is_thread: bool = False) -> None:
         self._recipe, self._model, self._is_thread = recipe, model, is_thread
-        self._runner = model if isinstance(model, Runner) else None
+        self._runner = None if isinstance(model, bytes) else model
         self._needs_folder = recipe.needs_folder
         self._name = f"{this_process()}:{threading.get_ident()}"
         self._lock, self._is_closed = threading.Lock(), False

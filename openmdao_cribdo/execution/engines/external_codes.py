@@ -14,7 +14,7 @@ from typing import Any
 
 import openmdao.api as om
 
-from openmdao_cribdo.sampling.engines.recipe import Recipe
+from openmdao_cribdo.execution.engines.recipe import Recipe
 
 _LAUNCHES = ("subprocess.Popen", "os.system", "os.posix_spawn", "os.spawn")
 _CLOCK_SLACK = 2.0  # Seconds by which the time on a file may be early.

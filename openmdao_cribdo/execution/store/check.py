@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from openmdao_cribdo.execution.job import Job, Result
+from openmdao_cribdo.execution.lost_runs import is_crash, timeout_in
+from openmdao_cribdo.execution.store import encoding
+from openmdao_cribdo.execution.store.database import Database
 from openmdao_cribdo.files.run_store import Run
-from openmdao_cribdo.sampling.job import Job, Result
-from openmdao_cribdo.sampling.lost_runs import is_crash, timeout_in
-from openmdao_cribdo.sampling.store import encoding
-from openmdao_cribdo.sampling.store.database import Database
 
 # Relative tolerances. Another machine rounds otherwise, and finite differences magnify that.
 _VALUES, _DERIVATIVES = 1e-9, 1e-5

@@ -11,7 +11,7 @@ import pytest
 from long_run_models import External, HandWrapped, install_program
 from user_models import sampled
 
-from openmdao_cribdo.sampling.engines import external_codes, mirror
+from openmdao_cribdo.execution.engines import external_codes, mirror
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the program is a shell script")
 A = np.arange(30.0)

@@ -10,18 +10,17 @@ from pathlib import Path
 from openmdao.core.system import System
 
 from openmdao_cribdo import progress
-from openmdao_cribdo.sampling.dispatch_options import is_parallel, split_over, store_path
-from openmdao_cribdo.sampling.engines import external_codes
-from openmdao_cribdo.sampling.engines.blocks import Engine, Pace, collected
-from openmdao_cribdo.sampling.engines.executor import ExecutorEngine
-from openmdao_cribdo.sampling.engines.host import SerialEngine
-from openmdao_cribdo.sampling.engines.mpi import MPIEngine
-from openmdao_cribdo.sampling.engines.recipe import Recipe, packed
-from openmdao_cribdo.sampling.interface import Interface
-from openmdao_cribdo.sampling.job import Job, Result
-from openmdao_cribdo.sampling.runner import Runner
-from openmdao_cribdo.sampling.store.database import files_of
-from openmdao_cribdo.sampling.store.run_store import RunStore
+from openmdao_cribdo.execution.engines import external_codes
+from openmdao_cribdo.execution.engines.blocks import Engine, Pace, collected
+from openmdao_cribdo.execution.engines.executor import ExecutorEngine
+from openmdao_cribdo.execution.engines.host import SerialEngine
+from openmdao_cribdo.execution.engines.mpi import MPIEngine
+from openmdao_cribdo.execution.engines.recipe import Recipe, packed
+from openmdao_cribdo.execution.job import Job, Result
+from openmdao_cribdo.execution.model import Interface, Runner
+from openmdao_cribdo.execution.options import is_parallel, split_over, store_path
+from openmdao_cribdo.execution.store.database import files_of
+from openmdao_cribdo.execution.store.run_store import RunStore
 
 
 class Dispatcher:

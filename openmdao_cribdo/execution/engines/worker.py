@@ -18,12 +18,12 @@ from typing import Any
 import cloudpickle
 import psutil
 
-from openmdao_cribdo.sampling.engines import guard
-from openmdao_cribdo.sampling.engines.external_codes import SharesFiles
-from openmdao_cribdo.sampling.engines.mirror import PREFIX
-from openmdao_cribdo.sampling.engines.recipe import THREAD_LIMITS, Recipe
-from openmdao_cribdo.sampling.job import Job, Result
-from openmdao_cribdo.sampling.lost_runs import crashed, timed_out
+from openmdao_cribdo.execution.engines import guard
+from openmdao_cribdo.execution.engines.external_codes import SharesFiles
+from openmdao_cribdo.execution.engines.mirror import PREFIX
+from openmdao_cribdo.execution.engines.recipe import THREAD_LIMITS, Recipe
+from openmdao_cribdo.execution.job import Job, Result
+from openmdao_cribdo.execution.lost_runs import crashed, timed_out
 
 _FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGHUP", "SIGINT")
 _OF_MPI_RANKS = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "MPI_LOCAL")

@@ -13,10 +13,10 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from openmdao_cribdo.execution.store.encoding import Request
+from openmdao_cribdo.execution.store.lock import Lock
 from openmdao_cribdo.files import run_store
 from openmdao_cribdo.files.run_store import RUN_COLUMNS, Damaged, Design, Run
-from openmdao_cribdo.sampling.store.encoding import Request
-from openmdao_cribdo.sampling.store.lock import Lock
 
 # A store of up to this size is checked whole when it is opened; any run is when it is read.
 _CHECKED_WHOLE = 2**24

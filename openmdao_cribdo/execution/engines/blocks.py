@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from openmdao_cribdo.sampling.job import Job, Result
+from openmdao_cribdo.execution.job import Job, Result
 
 # Long enough to hide the cost of a message, and too short to hold up a result.
 _SECONDS, _MOST_BATCHES = 0.1, 1024

@@ -13,7 +13,7 @@ from long_run_models import ENVIRONMENT, Bar, bar_problem, outcome
 from user_models import Beam, Fragile, Root, sampled
 
 import openmdao_cribdo as cr
-from openmdao_cribdo.sampling.store import database
+from openmdao_cribdo.execution.store import database
 
 STORE = Path("runs.db")
 CHECK = 6  # The most runs that opening the store of these studies repeats.
@@ -242,7 +242,7 @@ def test_a_damaged_store_is_refused_and_left_alone(damage, message):
 
 def test_a_store_has_one_writer_at_a_time():
     code = (
-        "from openmdao_cribdo.sampling.store.lock import Lock\n"
+        "from openmdao_cribdo.execution.store.lock import Lock\n"
         "lock = Lock('runs.db'); print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

@@ -14,11 +14,11 @@ from dataclasses import replace
 from queue import SimpleQueue
 from typing import NamedTuple
 
-from openmdao_cribdo.sampling.engines.blocks import Blocks, Deliver, Done, Pace
-from openmdao_cribdo.sampling.engines.host import Host
-from openmdao_cribdo.sampling.engines.recipe import Recipe, this_process
-from openmdao_cribdo.sampling.job import Job
-from openmdao_cribdo.sampling.lost_runs import is_crash
+from openmdao_cribdo.execution.engines.blocks import Blocks, Deliver, Done, Pace
+from openmdao_cribdo.execution.engines.host import Host
+from openmdao_cribdo.execution.engines.recipe import Recipe, this_process
+from openmdao_cribdo.execution.job import Job
+from openmdao_cribdo.execution.lost_runs import is_crash
 
 # An executor does not say how many workers it has. This many blocks find out.
 _FIRST_BLOCKS = 256

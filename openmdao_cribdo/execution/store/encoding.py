@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.sampling.engines.recipe import described
-from openmdao_cribdo.sampling.interface import Interface
-from openmdao_cribdo.sampling.job import Job, Result
+from openmdao_cribdo.execution.engines.recipe import described
+from openmdao_cribdo.execution.job import Job, Result
+from openmdao_cribdo.execution.model import Interface
 
 Request = dict[str, Any]
 

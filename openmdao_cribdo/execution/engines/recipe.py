@@ -7,12 +7,13 @@ import socket
 import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from openmdao_cribdo.sampling.runner import Runner
+from openmdao_cribdo.execution.model import Runner
 
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -38,7 +39,7 @@ class Recipe:
 def packed(runner: Runner) -> bytes:
     """Return the model in a form that can be sent."""
     try:
-        return cloudpickle.dumps((runner.spec, runner.batch))
+        return cloudpickle.dumps(partial(type(runner), runner.spec, runner.batch))
     except Exception as error:
         raise TypeError(
             f"model cannot be sent to a worker ({error}). It must not hold an open file, a "
@@ -47,7 +48,7 @@ def packed(runner: Runner) -> bytes:
 
 
 def unpacked(model: bytes) -> Runner:
-    return Runner(*cloudpickle.loads(model))
+    return cloudpickle.loads(model)()
 
 
 def portable(error: BaseException, place: str) -> BaseException:

@@ -1,0 +1,1 @@
+"""Workers, executors, MPI and the run store: jobs in, results out."""
