@@ -11,7 +11,6 @@ from openmdao_cribdo._lazy import lazy_getattr
 if TYPE_CHECKING:
     from openmdao_cribdo.certification.certificate import Certificate
     from openmdao_cribdo.certification.certify import certify
-    from openmdao_cribdo.certification.result_record import record_result
     from openmdao_cribdo.components.bpof_comp import BPoFComp
     from openmdao_cribdo.components.mean_comp import MeanComp
     from openmdao_cribdo.components.pof_comp import PoFComp
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from openmdao_cribdo.reporting.reader import read_run
     from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
     from openmdao_cribdo.sampling.sampling_group import SamplingGroup
+    from openmdao_cribdo.study.result_record import record_result
     from openmdao_cribdo.uncertainty.distributions import (
         gumbel,
         lognormal,
@@ -72,7 +72,7 @@ _MODULES = {
     "certification.certificate": "Certificate",
     "certification.certify": "certify",
     "optimization.optimize": "optimize",
-    "certification.result_record": "record_result",
+    "study.result_record": "record_result",
     "components.bpof_comp": "BPoFComp",
     "components.mean_comp": "MeanComp",
     "components.pof_comp": "PoFComp",

@@ -8,13 +8,13 @@ import numpy as np
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.certification.certificate import Certificate
-from openmdao_cribdo.certification.feasibility import violations
 from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.provenance import input_assumptions, provenance_of
 from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.wiring import Wiring
+from openmdao_cribdo.study.feasibility import violations
 
 
 def assemble(

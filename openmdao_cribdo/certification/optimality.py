@@ -13,8 +13,6 @@ from openmdao_cribdo import _openmdao, progress
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.certificate import Certificate
 from openmdao_cribdo.certification.cutting_planes import NotConvex, Planes
-from openmdao_cribdo.certification.design_space import DesignSpace, sides
-from openmdao_cribdo.certification.feasibility import TOLERANCE
 from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.summary import shown
 from openmdao_cribdo.certification.tracked_risk import in_model_units
@@ -22,6 +20,8 @@ from openmdao_cribdo.components import terms
 from openmdao_cribdo.components.forms import Exact, Formula
 from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.measures.risk import TITLES
+from openmdao_cribdo.study.design_space import DesignSpace, sides
+from openmdao_cribdo.study.feasibility import TOLERANCE
 
 _TEST_POINTS, _GAP, _BISECTIONS = 16, 1e-8, 12
 

@@ -1,16 +1,13 @@
 """How far inside its limits a design must be for the next look to show that they hold."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
 
 import numpy as np
 from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.evidence import BOOTSTRAP, SampleEvidence
-from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk, constrained_entries
+from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.components.risk_comp import RiskComp
 
@@ -55,23 +52,3 @@ def margin_for(risk: TrackedRisk, judgement: Judgement, next_error: float, growt
         bad_side = np.where(is_scaled, bad_side * own / (own + np.maximum(bad_side, 0)), bad_side)
     margin = np.where(np.isfinite(has_limit) | definition.is_probability, bad_side, good_side)
     return np.where(np.isfinite(margin) & risk.limited, np.maximum(margin, 0.0), 0.0)
-
-
-@contextmanager
-def tightened(problem: RiskProblem, margins: Mapping[str, Array]) -> Iterator[None]:
-    """Move each risk's limits inward by its margin, for the drivers that start in this block."""
-    with ExitStack() as stack:
-        for risk in problem.risks:
-            margin, component = margins.get(risk.name), risk.component
-            if margin is None:
-                continue
-            if isinstance(component, RiskComp) and component.limit and not risk.constraints:
-                stack.enter_context(component.limit.tightened(margin))
-            for meta in risk.constraints:
-                step = margin[constrained_entries(meta, len(margin))] * (meta["unit_scaler"] or 1)
-                inward = {"upper": -1} if risk.risk.is_probability else {"upper": -1, "lower": 1}
-                for side, direction in inward.items():
-                    if meta[side] is not None:
-                        stack.callback(meta.update, {side: meta[side]})
-                        meta[side] = meta[side] + direction * step
-        yield

@@ -14,20 +14,20 @@ from openmdao_cribdo.certification.certificate import Certificate
 from openmdao_cribdo.certification.certify import check_arguments
 from openmdao_cribdo.certification.optimality import with_optimality
 from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.result_record import publish
 from openmdao_cribdo.certification.summary import headline
 from openmdao_cribdo.components.drivers import check_honours_limit
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.errors import RiskWarning, check_count
 from openmdao_cribdo.optimization.budget import Budget, OutOfRuns
-from openmdao_cribdo.optimization.driver_runner import DriverRunner
 from openmdao_cribdo.optimization.importance import ImportanceSampling
 from openmdao_cribdo.optimization.looks import SolveAndJudgeLoop
 from openmdao_cribdo.optimization.plain import PlainSampling
 from openmdao_cribdo.optimization.screening import Screening
 from openmdao_cribdo.optimization.strategy import Strategy, Task
 from openmdao_cribdo.optimization.surrogate.strategy import Surrogate
+from openmdao_cribdo.study.driver_runner import DriverRunner
+from openmdao_cribdo.study.result_record import publish
 
 
 def optimize(

@@ -14,10 +14,10 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.components.forms import Form, WithoutAuxiliary
 from openmdao_cribdo.components.risk_comp import RiskComp
-from openmdao_cribdo.optimization.driver_runner import DriverRunner
 from openmdao_cribdo.optimization.plain import PlainSampling
-from openmdao_cribdo.optimization.resampling import samples_in_use, use_samples
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
+from openmdao_cribdo.study.driver_runner import DriverRunner
+from openmdao_cribdo.study.resampling import samples_in_use, use_samples
 from openmdao_cribdo.uncertainty.sample_set import subset
 
 _KEPT_PER_TAIL_SAMPLE, _EXTRA_KEPT, _MOST_ROUNDS, _WORTHWHILE = 2, 10, 8, 0.6

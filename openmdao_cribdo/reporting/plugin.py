@@ -19,8 +19,8 @@ def register() -> None:
 
 
 def _after_run(prob: Any) -> None:
-    from openmdao_cribdo.certification.result_record import listeners
     from openmdao_cribdo.components.risk_comp import RiskComp
+    from openmdao_cribdo.study.result_record import listeners
 
     if any(True for _ in prob.model.system_iter(typ=RiskComp)) and prob.comm.rank == 0:
         # OpenMDAO calls this after the first run only. A later result renews the page.

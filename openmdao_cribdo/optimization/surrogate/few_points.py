@@ -13,10 +13,10 @@ from openmdao_cribdo.certification.surrogate.model_tails import ModelTails
 from openmdao_cribdo.components.forms import Form, Held
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.thin_tail import held_back
-from openmdao_cribdo.optimization.resampling import samples_in_use, use_samples
 from openmdao_cribdo.optimization.strategy import Task
 from openmdao_cribdo.optimization.surrogate.move_limits import move_limits
 from openmdao_cribdo.optimization.surrogate.stand_ins import MeanStandIn, TailStandIn, sigma_points
+from openmdao_cribdo.study.resampling import samples_in_use, use_samples
 from openmdao_cribdo.uncertainty.designs import standard_normal
 from openmdao_cribdo.uncertainty.sample_set import with_provenance
 from openmdao_cribdo.uncertainty.uncertainty import from_normal

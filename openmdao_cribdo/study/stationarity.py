@@ -13,7 +13,7 @@ import openmdao.api as om
 from scipy.optimize import linprog
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.design_space import DesignSpace
+from openmdao_cribdo.study.design_space import DesignSpace
 
 # The longest step, as a part of each variable's size; and gains, as parts of the objective's.
 _REACH, _PROMISING, _GAIN = 0.05, 1e-3, 3e-4

@@ -8,22 +8,22 @@ import numpy as np
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.design_space import DesignSpace
-from openmdao_cribdo.certification.feasibility import violations
 from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.components.forms import Form, WithoutAuxiliary
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.measures.risk import TITLES
-from openmdao_cribdo.optimization.best_design import BestDesign, scaled_objective
-from openmdao_cribdo.optimization.driver_forms import DriverForm, driver_forms
-from openmdao_cribdo.optimization.margins import tightened
-from openmdao_cribdo.optimization.restarts import (
+from openmdao_cribdo.study.back_off import tightened
+from openmdao_cribdo.study.best_design import BestDesign, scaled_objective
+from openmdao_cribdo.study.design_space import DesignSpace
+from openmdao_cribdo.study.driver_forms import DriverForm, driver_forms
+from openmdao_cribdo.study.feasibility import violations
+from openmdao_cribdo.study.restarts import (
     loosen_tolerance,
     scale_objective,
     settings_kept,
     sharpen_tolerance,
 )
-from openmdao_cribdo.optimization.stationarity import Finding, examine
+from openmdao_cribdo.study.stationarity import Finding, examine
 
 _MOST_ATTEMPTS, _MOST_ADJUSTMENTS = 4, 10
 # An approach has at most so many runs of the driver, each to this part of the objective.

@@ -1,0 +1,1 @@
+"""The OpenMDAO side of the loop."""
