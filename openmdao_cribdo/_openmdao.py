@@ -411,18 +411,36 @@ def drop_recorders(problem: om.Problem) -> None:
         owner._rec_mgr._recorders = []
 
 
-def declared_optimization(root: om.Group) -> tuple[list[tuple[System, str]], ...]:
-    """Return the design variables and the equality constraints, each as (system, name)."""
-    systems = list(root.system_iter(include_self=True))
-    variables = [(s, meta["name"]) for s in systems for meta in s._design_vars.values()]
-    responses = [(s, meta) for s in systems for meta in s._responses.values()]
-    return variables, [(s, meta["name"]) for s, meta in responses if _is_equality(meta)]
+def declared_variables(root: om.Group) -> list[tuple[System, dict[str, Any]]]:
+    """Return what each ``add_design_var`` was given, with the system that it was called on."""
+    systems = root.system_iter(include_self=True)
+    return [(system, dict(meta)) for system in systems for meta in system._design_vars.values()]
 
 
-def _is_equality(meta: dict[str, Any]) -> bool:
-    lower, upper = meta.get("lower"), meta.get("upper")
-    pinched = lower is not None and upper is not None and np.any(np.equal(lower, upper))
-    return meta.get("equals") is not None or bool(pinched)
+def declared_constraints(root: om.Group) -> list[tuple[System, dict[str, Any]]]:
+    """Return what each ``add_constraint`` was given, with the system that it was called on."""
+    systems = root.system_iter(include_self=True)
+    return [(s, dict(m)) for s in systems for m in s._responses.values() if m["type"] == "con"]
+
+
+def drop_coloring(model: System) -> None:
+    """Have a model take every partial that it declares, whatever was zero at some one point.
+
+    Call this before ``final_setup`` where that is possible, and again after it.
+    """
+    for system in model.system_iter(include_self=True):
+        info = system._coloring_info
+        if isinstance(system, om.SubmodelComp):
+            drop_coloring(submodel_of(system))
+        elif info.use_coloring():
+            if isinstance(system, om.Group) and not approximates(system):
+                system.approx_totals(info.method, info.get("step"), info.get("form"))
+            info.deactivate()
+            info.dynamic = False
+            for scheme in system._approx_schemes.values():
+                scheme._reset()
+        if isinstance(system, om.JaxExplicitComponent | om.JaxImplicitComponent):
+            system._do_sparsity = False
 
 
 def unsized_inputs(root: om.Group) -> list[str]:

@@ -5,7 +5,7 @@ import os
 import numpy as np
 import openmdao.api as om
 import pytest
-from problem_models import Arctan, Counted, closed_by_optimizer
+from problem_models import Arctan, Counted
 
 from openmdao_cribdo import _openmdao
 
@@ -45,14 +45,6 @@ def test_drop_recorders(tmp_path):
     _openmdao.drop_recorders(prob)
     prob.run_driver()
     assert not list(tmp_path.rglob("*.sql"))
-
-
-def test_declared_optimization():
-    prob = closed_by_optimizer()
-    prob.model.add_constraint("y", lower=1, upper=1)
-    prob.model.add_constraint("other", upper=1)
-    root = prob.setup().model
-    assert _openmdao.declared_optimization(root) == ([(root, "u")], [(root, "gap"), (root, "y")])
 
 
 def test_unsized_inputs():
@@ -132,3 +124,28 @@ def test_total_product(mode, seeded, wanted):
     prob.model.run_linearize()
     found = _openmdao.total_product(prob.model, mode, {seeded: np.array([2.0])}, [wanted])
     assert found[wanted] == pytest.approx([6])
+
+
+def test_drop_coloring():
+    prob = holding(om.ExecComp("y = maximum(x, 0)", shape=3)).setup()
+    prob.set_val("x", [1.0, -1.0, -1.0])
+    prob.run_model()
+    prob.compute_totals("y", "x")
+    _openmdao.drop_coloring(prob.model)
+    prob.set_val("x", 1.0)
+    prob.run_model()
+    np.testing.assert_allclose(prob.compute_totals("y", "x", return_format="array"), np.eye(3))
+
+
+def test_declared_variables_and_constraints():
+    prob = holding(om.ExecComp("y = x", shape=3, units="m"))
+    prob.model.add_design_var("x", lower=1.0, upper=9.0, ref=5.0, units="cm")
+    prob.model.add_constraint("y", equals=2.0, ref=4.0, indices=[-1], alias="end")
+    prob.model.add_objective("y", index=0)
+    prob.setup().final_setup()
+    ((system, variable),) = _openmdao.declared_variables(prob.model)
+    assert system is prob.model
+    assert [variable[key] for key in ("name", "lower", "upper", "units")] == ["x", 1, 9, "cm"]
+    ((_, constraint),) = _openmdao.declared_constraints(prob.model)
+    assert (constraint["alias"], constraint["equals"]) == ("end", 2.0)
+    assert constraint["indices"].shaped_array().tolist() == [2]

@@ -47,11 +47,10 @@ class DroppedEqualities:
     def __init__(self, roles: VariableRoles, columns: Mapping[str, Array]) -> None:
         interface = roles.interface
         self._flow, copy = interface.flow, interface.probe.copy
-        named = {} if interface.probe.runs_driver else copy.equalities
+        own = [] if interface.probe.runs_driver else copy.constraints
+        sources = dict.fromkeys(each.source for each in own if each.is_equality)
         outputs = {interface.probe.root.get_source(name): name for name in interface.outputs}
-        self._all = [
-            outputs[source] for source in dict.fromkeys(named.values()) if source in outputs
-        ]
+        self._all = [outputs[source] for source in sources if source in outputs]
         self._reached = [
             name for name in self._all if any(self._flow.depends(name, x) for x in roles.sampled)
         ]
@@ -61,7 +60,9 @@ class DroppedEqualities:
         self._looked_at: Hashable = None
         self._extremes = _extremes(columns) if self._reached else {}
         free = interface.inputs.keys() - (roles.sampled.keys() - roles.perturb.keys())
-        self._variables = copy.variables or {interface.probe.root.get_source(n) for n in free}
+        self._variables = {each.source for each in copy.variables} or set(
+            map(interface.probe.root.get_source, free)
+        )
 
     def look(self, design: Hashable, probe: Probe) -> None:
         """Find out which move at a design. To share a component with an input is no proof."""

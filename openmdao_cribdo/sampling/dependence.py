@@ -126,7 +126,8 @@ def _components(system: System) -> list[Component]:
 
 
 def _has_derivatives(component: Component) -> bool:
-    if component.matrix_free or isinstance(component, om.ExecComp):
+    is_automatic = isinstance(component, om.ExecComp) or component.options["derivs_method"] == "jax"
+    if component.matrix_free or is_automatic:
         return True
     explicit = isinstance(component, om.ExplicitComponent)
     base, method = (

@@ -21,6 +21,7 @@ from openmdao.utils.mpi import MPI
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.sampling import solvers
+from openmdao_cribdo.sampling.declared import Declared, resolved
 
 _SETUP_LOCK = threading.RLock()  # OpenMDAO's setup uses module-level state.
 Shape = tuple[int, ...]
@@ -50,8 +51,8 @@ class Copy(NamedTuple):
     top: System  # The system that the user gave, or the model of the Problem that they gave.
     is_problem: bool
     mode: str  # The direction of derivatives that the user chose, or "auto".
-    variables: set[str]  # The sources of the design variables that it declared.
-    equalities: dict[str, str]  # The sources of its equality constraints, by name.
+    variables: list[Declared]  # The design variables that it declared.
+    constraints: list[Declared]
 
 
 @dataclass(frozen=True)
@@ -126,6 +127,9 @@ class ModelSpec:
     def _set_up(self, given: System | om.Problem, size: int | None, complex_step: bool) -> Copy:
         problem = given if isinstance(given, om.Problem) else self._in_its_place(given)
         root, mode = problem.model, self.mode
+        top = root if problem is given else given
+        if not _openmdao.is_set_up(problem):
+            _openmdao.drop_coloring(top)  # OpenMDAO refuses it on a group that is not the top.
         if self.run_driver and not problem.driver.supports["optimization"]:
             raise NoOptimizerError(
                 "run_driver=True needs a model that returns a Problem with an optimizer as its "
@@ -140,25 +144,19 @@ class ModelSpec:
                 mode=mode if self.run_driver else "auto", force_alloc_complex=complex_step
             )
         is_final = _openmdao.is_finally_set_up(problem)
-        variables, equalities = _openmdao.declared_optimization(root)
+        declared = _openmdao.declared_variables(root), _openmdao.declared_constraints(root)
         _openmdao.drop_recorders(problem)
         if not self.run_driver:
             _openmdao.forget_optimization(root)
             problem.driver = Driver()
             solvers.harden(root, reverse_only=mode == "rev", is_final=is_final)
         problem.set_solver_print(level=-1)
+        _openmdao.drop_coloring(root)
         self._finish(problem, size)
+        _openmdao.drop_coloring(root)
         if not self.run_driver:
             _openmdao.forget_relevance(root)
-        top = root if problem is given else given
-        return Copy(
-            problem,
-            top,
-            problem is given,
-            mode,
-            set(_sources(variables).values()),
-            _sources(equalities),
-        )
+        return Copy(problem, top, problem is given, mode, *(resolved(root, d) for d in declared))
 
     def _in_its_place(self, system: System) -> om.Problem:
         """Put a system at the path of the group that stands for it, for ``model_options``."""
@@ -189,17 +187,3 @@ def remove_folders(prefix: str) -> None:
     """Remove what the copies of a model have written, those of workers that were killed too."""
     for folder in Path(prefix).parent.glob(f"{Path(prefix).name}_*"):
         shutil.rmtree(folder, ignore_errors=True)
-
-
-def _sources(declared: list[tuple[System, str]]) -> dict[str, str]:
-    """Find the sources of names that were declared on systems. A stale name has none."""
-    found = {}
-    for system, name in declared:
-        for asked in (system, _openmdao.root_of(system)):
-            try:
-                source = asked.get_source(name)
-            except (KeyError, RuntimeError):
-                continue
-            found[f"{system.pathname}.{name}".lstrip(".")] = source
-            break
-    return found

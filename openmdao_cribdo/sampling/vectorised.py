@@ -92,6 +92,8 @@ class VectorisedGroup(om.Group):
     def configure(self) -> None:
         _openmdao.forget_optimization(self.model)
         solvers.harden(self.model, reverse_only=self._evaluator.spec.mode == "rev")
+        _openmdao.drop_coloring(self.model)
+        self._may_be_colored = True  # By what it declares in setup_partials, which is yet to come.
         self._has_state = solvers.has_state(self.model)
         # A driver must not run a part of this group before or after its loop: see _Guarded.
         for component in self.system_iter(typ=Component):
@@ -129,6 +131,9 @@ class VectorisedGroup(om.Group):
     def _solve(self, run: Callable[[], None]) -> None:
         """Run a new design from the same guess as ever, and name a sample that fails."""
         self.check_unaltered()
+        if self._may_be_colored:
+            self._may_be_colored = False
+            _openmdao.drop_coloring(self.model)
         vectors = [vector.asarray() for vector in self.get_nonlinear_vectors()[:2]]
         is_known = self._last and all(map(np.array_equal, vectors, self._last))
         if is_known or self._evaluator.is_paused:
