@@ -1,5 +1,6 @@
 """Rows of text cells, from a text file or a worksheet, gathered into columns under a header."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, compress, islice, repeat
@@ -8,10 +9,12 @@ from statistics import mode
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.files.cells import is_number
 from openmdao_cribdo.files.header_row import Row, find_header, units_in
 from openmdao_cribdo.files.headings import with_unit
 from openmdao_cribdo.files.table import check_cells
 
+_RULE = re.compile(r"(?i)(units?)?[-=_+|:\u2013\u2014]+")  # below the names: no units, or a line
 _BATCH_ROWS = 500  # so few that they are freed before the garbage collector visits them
 
 
@@ -23,6 +26,7 @@ class Grid:
     columns: list[str]
     rows: Array
     empty_rows: Array
+    notes: list[str]
 
     def place(self, line: int, position: int) -> str:
         """Return where a cell is, counted from 1 as in an editor or a spreadsheet."""
@@ -48,11 +52,21 @@ def gather(rows: Iterator[Row], header_row: int | None, *, spaced: bool = False)
     header = start = index if index and units_in(head[index]) else index + 1
     headings = [" ".join(cell.split()) for cell in head[header - 1]]
     named = max((i for i, heading in enumerate(headings) if heading), default=0) + 1
-    below = head[start] if start < len(head) else []
+    for at in range(start, min(start + 2, len(head))):
+        if named > 1 and _RULE.fullmatch("".join(head[at])):
+            head[at] = []
+        elif any(map(is_number, head[at])):
+            break
+    above, below = head[header - 2] if header > 1 else [], head[start] if start < len(head) else []
+    # Letters such as F, N and s are names and units alike.
+    doubt = header if len(above) == named and all(above) and units_in(headings, below) else 0
     fits = len(below) >= named and not any(below[len(headings) :])
     if fits and (units := units_in(below, next(filter(any, head[start + 1 :]), None))):
-        headings = list(map(with_unit, headings, chain(units, repeat(""))))
         start += 1
+        doubt = start if named == len(below[0]) == 1 and " " in headings[0] else 0
+        headings = list(map(with_unit, headings, chain(units, repeat(""))))
+    fix = f"It was read as {'names' if doubt == header else 'units'}. Put units in [ ]"
+    notes = [f"row {doubt} may hold names or units. {fix}, or give header_row= for the names."]
     # A separator may end the header, the samples, or both.
     fitting = [row for row in head[start:] if len(row) >= named and not any(row[len(headings) :])]
     width = mode([len(row) for row in fitting if any(row)] or [len(headings)])
@@ -65,7 +79,13 @@ def gather(rows: Iterator[Row], header_row: int | None, *, spaced: bool = False)
             f"row {empty[0]}, column {named} ({headings[named - 1]!r}): the cell is empty, and in "
             "a table of one column that may be a missing sample. Fill it in or delete the row."
         )
-    return Grid((headings + [""] * width)[:width], columns, used, empty)
+    return Grid(
+        (headings + [""] * width)[:width],
+        columns,
+        used,
+        empty,
+        notes * bool(doubt and not header_row),
+    )
 
 
 def _columns(

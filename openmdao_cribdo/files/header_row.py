@@ -1,13 +1,14 @@
 """Finding the header, and the row of units below it, among the first rows of a table."""
 
 import re
-from statistics import multimode
+from collections import Counter
 
 from openmdao_cribdo.files.cells import is_number, is_value
 from openmdao_cribdo.files.units import spelled
 
 Row = list[str]  # cells without spaces at their ends
 _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)|\{(.*)\}")
+_SETTING = re.compile(r".*[^\W\d]{3}.*(?<!\d)|.+[:=]")  # Width, beside its value; not S1 or a
 _NO_UNIT = ("", "-", "--", "1")
 
 
@@ -27,10 +28,19 @@ def units_in(row: Row, samples: Row | None = None) -> Row | None:
 
 
 def first_samples(head: list[Row]) -> tuple[int, list[int]] | None:
-    """Return the index of the first row with the usual count of values, and their positions."""
-    found = [[i for i, c in enumerate(r) if is_value(c)] * any(map(is_number, r)) for r in head]
-    usual = max(multimode(len(positions) for positions in found if positions), default=1)
-    return next(((i, p) for i, p in enumerate(found) if len(p) >= usual), None)
+    """Return the first row with the layout that holds most values, and their positions."""
+    found = [
+        tuple(i for i, c in enumerate(r) if is_value(c)) * any(map(is_number, r)) for r in head
+    ]
+    counts = Counter(found)
+    if not (usual := max(counts, key=lambda p: (counts[p] * len(p), len(p)), default=())):
+        return None
+    model = head[found.index(usual)]
+    for index, (row, below) in enumerate(zip(head, [*head[1:], []], strict=True)):
+        fits = found[index] == usual or (set(found[index]) > set(usual) and len(row) == len(model))
+        if fits and (all(map(is_value, row)) or not units_in(below, row)):
+            return index, list(usual)
+    return None
 
 
 def find_header(head: list[Row], *, spaced: bool = False) -> int | None:
@@ -48,20 +58,29 @@ def find_header(head: list[Row], *, spaced: bool = False) -> int | None:
     for index, row in enumerate(head[:first]):
         names = [row[i] for i in positions if i < len(row) and row[i]]
         block += not any(row)
-        if names and not any(map(is_value, names)) and not units_in(row):
+        between = [each for each in head[index + 1 : first] if any(each)]
+        above_units = len(between) == 1 and bool(units_in(head[index + 1], head[first]))
+        # A gauge's number is a name above units, unless those are letters and so may be names.
+        numbered = above_units and any(len(unit) > 1 for unit in between[0])
+        if names and (numbered or not any(map(is_value, names))) and not units_in(row):
             fits = not spaced or len(row) == len(head[first])
             has_units = any(name.endswith("]") for name in names)
-            between = [each for each in head[index + 1 : first] if any(each)]
-            above_units = len(between) == 1 and bool(units_in(head[index + 1], head[first]))
             ranks[index] = (len(names), fits, above_units, has_units, block, -index)
     header = max(ranks, key=ranks.__getitem__, default=None)
-    return None if header is None or _has_samples(head[:header]) else header
+    return None if header is None or _has_samples(head[:header], positions) else header
 
 
-def _has_samples(title: list[Row]) -> bool:
+def _has_samples(title: list[Row], positions: list[int]) -> bool:
     """Return whether rows that would pass for a title are samples, or another table."""
-    return any(2 * sum(map(is_number, row)) > sum(map(bool, row)) for row in title) or any(
-        name and not is_number(name) and is_number(first) and is_number(second)
-        for rows in zip(title, title[1:], title[2:], strict=False)
-        for name, first, second in zip(*rows, strict=False)
+    rows = [[i for i, cell in enumerate(row) if is_number(cell)] for row in title]
+    for index, (row, own) in enumerate(zip(title, rows, strict=True)):
+        filled = sum(map(bool, row))
+        if 2 * len(own) > filled and (len(own) == filled or set(own) <= set(positions)):
+            return True
+        if len(own) == 1 and _SETTING.fullmatch(next(filter(None, row))):
+            rows[index] = []
+    return any(
+        name and not is_number(name) and i in first and i in second
+        for names, first, second in zip(title, rows[1:], rows[2:], strict=False)
+        for i, name in enumerate(names)
     )

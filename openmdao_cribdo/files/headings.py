@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from urllib.parse import quote, unquote
 
@@ -18,6 +18,8 @@ _HEADING = re.compile(
     r"(?P<name>.+?)(?P<index>(?:\[\d{1,9}\])*)"
     r"(?: ?\[(?P<square>[^\[\]]*)\]| \((?P<round>(?:[^()]|\([^()]*\))*)\))?"
 )
+# Force(kN), but not a function such as u(t) or max(F).
+_UNSPACED = re.compile(r"(?!(?:ln|log\d*|sqrt|abs|min|max|mean|std)\()([^(]*[^ (])\((?!t\))(.+)\)")
 _PLAIN_NAME = re.compile(r"[^\W\d][\w.:/*^-]*(?: [\w.:/*^-]+)*")
 _PLAIN_UNIT = re.compile(r"(?!\d+$)[\w°(][\w°.()/*^-]*")
 
@@ -40,6 +42,15 @@ def with_unit(heading: str, cell: str) -> str:
     if own["square"] or spelled(own["round"] or ""):
         raise ValueError(f"{heading!r} has other units, {cell!r}, in the row below. Keep one.")
     return both[0]
+
+
+def spaced_units(headings: list[str], asked: list[str]) -> list[str]:
+    """Return ``Force(kN)`` as ``Force (kN)``, unless it is ``asked`` for or has a namesake."""
+    stems = Counter(re.split(r" ?[(\[]", heading)[0] for heading in headings)
+    return [
+        f"{m[1]} ({m[2]})" if m and spelled(m[2]) and stems[m[1]] < 2 and h not in asked else h
+        for h, m in zip(headings, map(_UNSPACED.fullmatch, headings), strict=True)
+    ]
 
 
 def variables(headings: list[str]) -> dict[str, Variable]:

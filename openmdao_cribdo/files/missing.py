@@ -43,14 +43,25 @@ def without_missing(table: Table, request: Request) -> Table:
 
 @np.errstate(all="ignore")
 def _stray_codes(values: Array) -> list[float]:
-    """Return the usual codes that are far from the other values, by their scatter and in size."""
+    """Return the usual codes that are far from the other values, and extremes that recur."""
     usual = _USUAL_CODES[np.searchsorted(_USUAL_CODES[:-1], values)] == values
-    for end in (values.min(), values.max()):  # Any large whole number is one if it recurs far off.
-        rest = values[(values != end) & ~usual]
-        if end % 1 == 0 and abs(end) > 99 and 1 < rest.size < np.count_nonzero(~usual) - 1:
-            usual |= (values == end) & (0 < 10 * np.ptp(rest) < np.abs(rest - end).min())
     codes, rest = np.unique(values[usual]).tolist(), values[~usual]
-    if not codes or not rest.size or (len(values) < 4 and len(set(rest)) < 2):
+    if not rest.size or (len(values) < 4 and len(set(rest)) < 2):
         return codes if len(codes) == 1 and len(values) > 3 else []
+    recurring = _recurring_ends(rest)
+    rest = rest[~np.isin(rest, recurring)]
     scatter = min(np.ptp(rest), 5 * rest.std())
-    return [c for c in codes if np.abs(rest - c).min() > max(scatter, abs(c) / 3)]
+    return recurring + [c for c in codes if np.abs(rest - c).min() > max(scatter, abs(c) / 3)]
+
+
+def _recurring_ends(values: Array) -> list[float]:
+    """Return each whole extreme that recurs more than its neighbours, beyond a gap in the tail."""
+    ends = [end for end in (values.min(), values.max()) if end % 1 == 0 and not 0 <= end < 100]
+    found = []
+    for end in (end for end in ends if np.count_nonzero(values == end) > 1):
+        distances, counts = np.unique(np.abs(values - end), return_counts=True)
+        near = slice(1, 1 + np.clip(len(counts) // 2, 3, 10))
+        spans = max(8 / counts[0], 1)  # A pair needs a wider gap than many do.
+        gap = len(counts) > 2 and spans * np.ptp(distances[near]) < distances[1]
+        found += [float(end)] if gap and counts[0] > np.median(counts[near]) else []
+    return found

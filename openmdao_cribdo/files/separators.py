@@ -30,10 +30,12 @@ def find_separator(data: bytes, request: Request) -> tuple[str, int]:
         below = request.header_row or 0
         if (start := first_samples(head[below:])) is None:
             continue
-        width = mode(len(row) for row in head[below + start[0] :] if any(map(is_number, row)))
         header = below - 1 if below else find_header(head, spaced=separator == " ")
         names = [] if header is None else head[header]
         named = len(names) > max(1, start[1][-1])
+        width = mode(
+            len(row) for row in head[below + start[0] * named :] if any(map(is_number, row))
+        )
         # With decimal commas, commas can also separate cells only if those are quoted.
         if width > 1 and (separator != "," or request.decimal != "," or (named and b'"' in data)):
             ranks[separator, width] = (named, separator != " ", len(start[1]) if named else 0)

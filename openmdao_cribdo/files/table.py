@@ -57,6 +57,12 @@ class Request:
         elif self.missing is not None:
             self.missing = _codes(self.missing)
 
+    @property
+    def names(self) -> list[str]:
+        """Every name that the options mention."""
+        coded = self.missing if isinstance(self.missing, dict) else ()
+        return [*(self.columns or ()), *([] if self.weights is None else [self.weights]), *coded]
+
     def codes(self, name: str) -> tuple[list[float], set[str]]:
         """Return the numbers and the texts that stand for a missing value in a column."""
         codes = self.missing.get(name, ()) if isinstance(self.missing, dict) else self.missing or ()
@@ -64,11 +70,10 @@ class Request:
 
     def choose(self, known: Collection[str]) -> list[str]:
         """Return the names to read: those asked for or else all, and the weights' column."""
-        names = [*(self.columns or known), *([] if self.weights is None else [self.weights])]
-        for name in [*names, *(self.missing if isinstance(self.missing, dict) else ())]:
+        for name in self.names:
             if name not in known:
                 raise ValueError(f"there is no column {name!r}. {suggestion(name, known)}")
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys([*(self.columns or known), *filter(None, [self.weights])]))
 
     def table(
         self,

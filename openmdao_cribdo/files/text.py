@@ -2,19 +2,18 @@
 
 import re
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
-from openmdao_cribdo.files.cells import Points, is_number
+from openmdao_cribdo.files.cells import is_number
 from openmdao_cribdo.files.decoding import as_text
 from openmdao_cribdo.files.grid import gather
 from openmdao_cribdo.files.grid_values import to_table
 from openmdao_cribdo.files.headings import flattened
-from openmdao_cribdo.files.separators import ONE_COLUMN, find_separator, split_rows
+from openmdao_cribdo.files.separators import find_separator, split_rows
 from openmdao_cribdo.files.table import Request, Table, check_bytes, check_cells
 
-# Semicolons come from regions where 1.234 is more than a thousand, and tabs from every region.
-_POINTS: dict[str, Points] = {";": "unknown", "\t": "likely decimal", ONE_COLUMN: "likely decimal"}
 _LABELLED = re.compile(rb"(?m)^( *\w+:)((?:[ \t]+[A-Za-z]\S*)+)\s*\n([-+.\d \teEdD]+)\r?$")
 # A sentence below an empty line, with which a program ends its output. It may hold a date.
 _CLOSING = re.compile(rb"\n\s*\n *[A-Za-z]+( [A-Za-z]+){4,}( [a-z]+| \d+[-/:][-/:\w]+)*\.\s*\Z")
@@ -38,10 +37,15 @@ def read_text(file: Path, request: Request) -> Table:
     else:
         separator, width = find_separator(data, request)
     check_cells(max(data.count(b"\n"), data.count(b"\r")) * width)
-    grid = gather(split_rows(data, separator), request.header_row, spaced=separator == " ")
+    rows = split_rows(data, separator)
+    if re.match(rb'"?TOA5\b', data):  # Campbell's loggers: station, names, units and processing
+        _, names, units, _ = (next(rows, []) for _ in range(4))
+        units = [f"[{'' if unit in ('TS', 'RN') else unit}]" for unit in units]
+        rows, request = chain([[], names, units, []], rows), replace(request, header_row=2)
+    grid = gather(rows, request.header_row, spaced=separator == " ")
     if len(grid.columns) == 1 and re.search(rb'\n""\s*\Z', data[-1000:]):  # NaN, from pandas
         raise ValueError(f"row {grid.rows[-1] + 1}, column 1: the cell is empty. Delete the row.")
-    table = to_table(grid, request, _POINTS.get(separator, "decimal"), labels)
+    table = to_table(grid, request, separator, labels)
     # The degree and micro signs are the same in the Windows code pages of Europe.
     doubtful = [t for t in (*table.columns, *table.units.values()) if re.search("[^ -~°µ]", t)]
     if guessed and doubtful:

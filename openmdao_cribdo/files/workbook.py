@@ -43,7 +43,7 @@ def read_workbook(file: Path, request: Request) -> Table:
         if grid.empty_rows.size and not shows_errors:
             fault = f"row {grid.empty_rows[0]} is empty or holds errors, which look alike in xls"
             raise ValueError(f"{fault} and xlsb. Delete the row, or save the file as xlsx.")
-        return to_table(grid, request, "decimal")
+        return to_table(grid, request)
 
 
 def _with_errors_as_text(file: Path) -> tuple[BinaryIO, bool]:
@@ -98,7 +98,11 @@ def _sheet(book: calamine.CalamineWorkbook, title: str | None) -> calamine.Calam
 
 
 def _text(cell: object, mark: str) -> str:
-    return repr(cell).removesuffix(".0").replace(".", mark) if type(cell) is float else str(cell)
+    """A stored 1.234 becomes 1.234e0, which cannot be taken for thousands as text can."""
+    if type(cell) is not float:
+        return str(cell)
+    text = repr(cell).removesuffix(".0").replace(".", mark)
+    return f"{text}e0" if text[-4:-3] == mark and "e" not in text else text
 
 
 def write_workbook(table: Table, stream: BinaryIO) -> None:

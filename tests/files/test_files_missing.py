@@ -122,3 +122,17 @@ def test_a_code_need_not_be_nines(code, count):
 def test_a_single_outlier_and_whole_sizes_are_no_codes(values):
     Path("a.csv").write_text("T\n" + "\n".join(map(str, values)))
     assert len(SampleSet.read("a.csv")) == len(values)
+
+
+@pytest.mark.parametrize(("code", "scale"), [(-200, 10), (-200, 250), (-50, 4), (5000, 250)])
+def test_a_code_that_recurs_beyond_a_gap_is_named_however_wide_the_record(code, scale):
+    values = (scale * np.random.default_rng(1).gamma(2, size=3000)).round(1)
+    assert len(read(column(*values))) == 3000
+    values[::40] = code
+    with pytest.warns(RiskWarning, match=rf"75 value.*missing=\[{code}.0\]"):
+        read(column(*values))
+
+
+def test_the_levels_of_a_design_and_idle_periods_are_no_codes():
+    assert len(read(column(*[1, 10, 100, 1000] * 3))) == 12
+    assert len(read(column(0, 0, 0, 1501.5, 1498.0, 1502.5, 1500.0))) == 7

@@ -12,7 +12,7 @@ from openmdao_cribdo.uncertainty.sample_set import SampleSet
 COUPONS = "coupon,load [kN]\nA,10.5\nB,11.5\nC,12.5\n"
 LOADS = [412.37, 398.02, 455.91, 430.66, 387.45, 441.28]
 STATISTICS = [sum, statistics.mean, statistics.stdev, statistics.pstdev, statistics.variance]
-STATISTICS += [statistics.median, min, max, len, lambda x: statistics.stdev(x) / statistics.mean(x)]
+STATISTICS += [statistics.median, len, lambda x: statistics.stdev(x) / statistics.mean(x)]
 
 
 def read(content, **options):
@@ -63,6 +63,19 @@ def test_a_stored_set_opens_whole_whatever_its_last_row_is(name):
     SampleSet({"F": [*LOADS, statistics.mean(LOADS)]}).write(name)
     with pytest.warns(RiskWarning, match="the mean of those above"):
         assert len(SampleSet.read(name)) == len(LOADS) + 1
+
+
+@pytest.mark.parametrize("load", [min(LOADS[:5]), max(LOADS[:5]), statistics.median(LOADS[:5])])
+def test_a_repeated_test_is_a_sample_unless_its_label_names_the_statistic(load):
+    with pytest.warns(RiskWarning, match="row 7, .*Delete it if it is a summary"):
+        assert read(table([*"ABCDE", "Retest"], [*LOADS[:5], load]))["F"][-1] == load
+    with pytest.raises(ValueError, match=r"row 7, .*summary"):
+        read(table([*"ABCDE", "Valor máximo"], [*LOADS[:5], load]))
+
+
+def test_an_odd_label_and_few_digits_may_be_chance():
+    with pytest.warns(RiskWarning, match="row 5, .*Delete it if it is a summary"):
+        assert len(read(COUPONS + "Reference,11.5")) == 4
 
 
 def test_a_mean_with_more_digits_than_the_samples():

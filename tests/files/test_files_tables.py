@@ -89,9 +89,6 @@ def test_one_bad_cell_is_named(cell, row):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("F;M\n1,234;5\n", "row 2, column 1 .*ambiguous.*decimal="),
-        ("F;M\n1.234;5\n", "row 2, column 1 .*ambiguous"),
-        ("F\tM\n980\t5\n1.250\t6\n", "row 3, column 1 .*ambiguous"),
         ("F;M\n1,5;1.234\n", "row 2, column 2 .*ambiguous"),
         ("F;M\n1,5;2\n2.5;3\n", "row 3, column 1 .*decimal mark ','"),
         ("g\n1,5\n2,25\n", "row 2 .*decimal=','"),
@@ -107,10 +104,7 @@ def test_one_bad_cell_is_named(cell, row):
         ("F,\n1,2\n", "row 2, column 2: .*no name"),
         ("F,M\nfirkin,rod\n1,2\n", r"row 2, column 1 .*put units in \[ \]"),
         ("F [kN],M\nN,m\n1,2\n", "other units"),
-        ("F;M\n1,234;0,5\n", "row 2, column 1 .*ambiguous"),
-        ("F [N];section\n1.250;3.1\n2.300;3.2\n980;3.3\n", "row 2, column 1 .*ambiguous"),
         ("F\tM\n1.250\t3,5\n2.300\t4,5\n", "row 2, column 1 .*ambiguous"),
-        ("F M\n1.250 3.5\n980 4.5\n", "row 2, column 1 .*ambiguous"),
         ("F M\n***** 3.5\n***** 4.5\n", "row 2, column 1 .*overflow"),
         ("F M\n1.5 3.5\n2.5 ********\n", "row 3, column 2 .*overflow"),
         ("F M\n1 2\n\nThe next two loads are 3.5 and 4.\n", "row 4 has 8 cell"),

@@ -194,9 +194,14 @@ def test_an_error_can_be_declared_as_missing():
 
 def test_numbers_stored_as_text_are_not_guessed():
     path = workbook(S=[["F", "M"], ["1.250", 1.234], [980, 5]])
-    with pytest.raises(ValueError, match=r"'1\.250' is ambiguous"):
+    with pytest.warns(UserWarning, match=r"column 1 .*'1\.250' .*may set off thousands"):
         SampleSet.read(path)
     assert values(SampleSet.read(path, decimal=",")) == {"F": [1250, 980], "M": [1.234, 5]}
+
+
+def test_stored_numbers_are_never_in_doubt():
+    path = workbook(S=[["F", "M"], [1.251, "0,5"], [980, "1,5"]])
+    assert values(SampleSet.read(path)) == {"F": [1.251, 980], "M": [0.5, 1.5]}
 
 
 def test_a_stray_cell_in_the_far_corner_is_refused():
