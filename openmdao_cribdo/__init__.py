@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 from openmdao_cribdo._lazy import lazy_getattr
 
 if TYPE_CHECKING:
-    from openmdao_cribdo.certification.certificate import Certificate
-    from openmdao_cribdo.certification.certify import certify
+    from openmdao_cribdo.certificate.record import Certificate
     from openmdao_cribdo.components.bpof_comp import BPoFComp
     from openmdao_cribdo.components.mean_comp import MeanComp
     from openmdao_cribdo.components.pof_comp import PoFComp
@@ -18,10 +17,11 @@ if TYPE_CHECKING:
     from openmdao_cribdo.components.superquantile_comp import SuperquantileComp
     from openmdao_cribdo.errors import RiskWarning
     from openmdao_cribdo.measures.estimators import bpof, pof, quantile, superquantile
-    from openmdao_cribdo.optimization.optimize import optimize
     from openmdao_cribdo.reporting.reader import read_run
     from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
     from openmdao_cribdo.sampling.sampling_group import SamplingGroup
+    from openmdao_cribdo.study.certify import certify
+    from openmdao_cribdo.study.optimize import optimize
     from openmdao_cribdo.study.result_record import record_result
     from openmdao_cribdo.uncertainty.distributions import (
         gumbel,
@@ -69,9 +69,9 @@ __all__ = [
 ]
 
 _MODULES = {
-    "certification.certificate": "Certificate",
-    "certification.certify": "certify",
-    "optimization.optimize": "optimize",
+    "certificate.record": "Certificate",
+    "study.certify": "certify",
+    "study.optimize": "optimize",
     "study.result_record": "record_result",
     "components.bpof_comp": "BPoFComp",
     "components.mean_comp": "MeanComp",

@@ -19,7 +19,7 @@ LAYERS = [
     "measures",
     "files",
     "uncertainty",
-    "tails",
+    "reliability",
     "components",
     "execution",
     "sampling",
@@ -42,7 +42,7 @@ def imports(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     barred = [f"openmdao_cribdo.{name}." for name in LAYERS[LAYERS.index(layer) + 1 :]]
-    if layer in ("measures", "files", "uncertainty", "tails"):
+    if layer in ("measures", "files", "uncertainty", "reliability"):
         barred += ["openmdao.", "openmdao_cribdo._openmdao"]
     for path in (PACKAGE / layer).rglob("*.py"):
         assert not [name for name in imports(path) if name.startswith(tuple(barred))], path

@@ -7,9 +7,9 @@ from scipy import stats
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.evidence import FRESH, Evidence, SampleEvidence
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.measures.collector import Collector
 from openmdao_cribdo.measures.intervals import FEWEST
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 _MOST = 1e15
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.measures.bootstrap import bootstrap_interval
 from openmdao_cribdo.measures.collector import Collector
 from openmdao_cribdo.measures.intervals import interval, tail_size
 from openmdao_cribdo.sampling.sampled_model import SampledModel
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 FRESH, IMPORTANCE, BOOTSTRAP = "fresh samples", "importance sampling", "bootstrap"
 _NUMBERS_HELD = 2**22

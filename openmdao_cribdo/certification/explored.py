@@ -10,12 +10,12 @@ import numpy as np
 from openmdao_cribdo import progress
 from openmdao_cribdo.certification import ways_to_fail
 from openmdao_cribdo.certification.normal_function import ModelFunction
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
+from openmdao_cribdo.reliability.exploration import Exploration
+from openmdao_cribdo.reliability.goal import DesignPoint, Goal
+from openmdao_cribdo.reliability.search import LOCAL, THOROUGH, Search
+from openmdao_cribdo.reliability.tail import Target
 from openmdao_cribdo.sampling.sampled_model import SampledModel
-from openmdao_cribdo.tails.exploration import Exploration
-from openmdao_cribdo.tails.goal import DesignPoint, Goal
-from openmdao_cribdo.tails.search import LOCAL, THOROUGH, Search
-from openmdao_cribdo.tails.tail import Target
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 
 class Explored:

@@ -17,11 +17,11 @@ from openmdao_cribdo.certification.evidence import (
     SampleEvidence,
     collectors_for,
 )
-from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.measures.bootstrap import collect
 from openmdao_cribdo.sampling.sampled_model import SampledModel
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import from_normal
 

@@ -19,14 +19,14 @@ from openmdao_cribdo.certification.evidence import (
 )
 from openmdao_cribdo.certification.explored import Explored
 from openmdao_cribdo.certification.fresh import FreshExaminer, stream
-from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.intervals import tail_size
+from openmdao_cribdo.reliability.objections import exceeds, objections
+from openmdao_cribdo.reliability.proposal import Proposal
 from openmdao_cribdo.sampling.sampled_model import SampledModel
-from openmdao_cribdo.tails.objections import exceeds, objections
-from openmdao_cribdo.tails.proposal import Proposal
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 METHOD = "importance"
 # Importance samples are trusted when the tail is worth this many, and this share of those in it.

@@ -10,10 +10,10 @@ import numpy as np
 from openmdao_cribdo import progress
 from openmdao_cribdo.certification.evidence import Evidence, Examiner, Request
 from openmdao_cribdo.certification.fresh import FreshExaminer, from_data, through_problem
-from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement, judge
 from openmdao_cribdo.sampling.sampled_model import SampledModel
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 
 def generator(key: list[object]) -> np.random.Generator:

@@ -9,10 +9,10 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.measures import systems
+from openmdao_cribdo.reliability.goal import CutSet
 from openmdao_cribdo.sampling.sampled_model import SampledModel
-from openmdao_cribdo.tails.goal import CutSet
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 from openmdao_cribdo.uncertainty.uncertainty import from_normal
 
 

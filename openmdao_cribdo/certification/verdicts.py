@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.certificate.findings import CertifiedRisk
 from openmdao_cribdo.certification.advice import is_tied, samples_needed
 from openmdao_cribdo.certification.evidence import BOOTSTRAP, Evidence, SampleEvidence
-from openmdao_cribdo.certification.findings import CertifiedRisk
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from openmdao_cribdo.tails.goal import DesignPoint
+from openmdao_cribdo.reliability.goal import DesignPoint
 from openmdao_cribdo.uncertainty.joint import JointDistribution
 
 _NUMBERS_STORED = 100_000

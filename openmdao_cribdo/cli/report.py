@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from openmdao_cribdo._json import encoded
-from openmdao_cribdo.certification.summary import headline
+from openmdao_cribdo.certificate.summary import headline
 from openmdao_cribdo.reporting.page import NO_CERTIFICATE, write_report
 from openmdao_cribdo.reporting.reader import read_run
 from openmdao_cribdo.reporting.tables import compare_runs, write_csv, write_history

@@ -9,7 +9,7 @@ import openmdao.api as om
 
 from openmdao_cribdo.errors import check_count, check_probability
 from openmdao_cribdo.models import _problems
-from openmdao_cribdo.optimization.optimize import optimize
+from openmdao_cribdo.study.optimize import optimize
 
 
 def execute(arguments: Namespace) -> int:

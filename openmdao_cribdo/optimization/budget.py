@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.study.problem import RiskProblem
 
 
 class OutOfRuns(Exception):

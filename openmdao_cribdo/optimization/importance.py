@@ -15,10 +15,10 @@ from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.measures.intervals import tail_size
 from openmdao_cribdo.optimization.screening import solve_screened
 from openmdao_cribdo.optimization.strategy import Strategy, Task
+from openmdao_cribdo.reliability.proposal import Proposal
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.study.resampling import use_samples
 from openmdao_cribdo.study.restarts import loosen_tolerance, settings_kept
-from openmdao_cribdo.tails.proposal import Proposal
 from openmdao_cribdo.uncertainty.sample_set import Origin, with_provenance
 from openmdao_cribdo.uncertainty.uncertainty import from_normal
 

@@ -10,14 +10,14 @@ import math
 from dataclasses import replace
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.assembly import assemble
-from openmdao_cribdo.certification.certificate import Certificate
+from openmdao_cribdo.certificate.record import Certificate
 from openmdao_cribdo.certification.evidence import Examiner
 from openmdao_cribdo.certification.look import error_per_entry, look
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement, unjudged
 from openmdao_cribdo.optimization.budget import OutOfRuns
 from openmdao_cribdo.optimization.strategy import Strategy
+from openmdao_cribdo.study.assembly import assemble
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 
 class SolveAndJudgeLoop:

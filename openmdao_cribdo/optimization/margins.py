@@ -7,9 +7,9 @@ from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.evidence import BOOTSTRAP, SampleEvidence
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.components.risk_comp import RiskComp
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 # Standard deviations of room for the noise of both looks; the next then passes nine times in ten.
 _ROOM = 1.3

@@ -8,12 +8,12 @@ from openmdao_cribdo import progress
 from openmdao_cribdo.certification.evidence import Examiner
 from openmdao_cribdo.certification.fresh import MOST_BY_DEFAULT, FreshExaminer
 from openmdao_cribdo.certification.importance import examiner_like_own_samples
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.thin_tail import ENOUGH_IN_TAIL
 from openmdao_cribdo.optimization.strategy import Strategy, Task
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 from openmdao_cribdo.study.resampling import use_samples
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import draw
 

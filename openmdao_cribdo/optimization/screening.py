@@ -11,12 +11,12 @@ import numpy as np
 
 from openmdao_cribdo import progress
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.components.forms import Form, WithoutAuxiliary
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.optimization.plain import PlainSampling
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 from openmdao_cribdo.study.driver_runner import DriverRunner
+from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.resampling import samples_in_use, use_samples
 from openmdao_cribdo.uncertainty.sample_set import subset
 

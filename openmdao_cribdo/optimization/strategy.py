@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_cribdo.certification.evidence import Examiner
-from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.optimization.budget import Budget
 from openmdao_cribdo.optimization.margins import margin_for
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.study.driver_runner import DriverRunner
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 
 @dataclass(frozen=True)

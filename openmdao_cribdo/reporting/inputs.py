@@ -10,7 +10,7 @@ from scipy import special
 
 from openmdao_cribdo._json import decoded_number
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.wording import input_text, model_facts, stored_number
+from openmdao_cribdo.certificate.wording import input_text, model_facts, stored_number
 from openmdao_cribdo.reporting import markup
 from openmdao_cribdo.reporting.plots import BLUE, GREY, RED, label_axes, legend_above
 from openmdao_cribdo.reporting.run import Run

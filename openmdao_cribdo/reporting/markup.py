@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
 
-from openmdao_cribdo.certification.wording import shown
+from openmdao_cribdo.certificate.wording import shown
 
 Drawing = tuple[Callable[..., Any], str]  # A function of the axes, and its caption.
 

@@ -12,14 +12,13 @@ import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.certificate import Certificate
-from openmdao_cribdo.certification.problem import own_variables
-from openmdao_cribdo.certification.tracked_risk import in_model_units
+from openmdao_cribdo.certificate.record import Certificate
 from openmdao_cribdo.files.paths import PathLike, naming
 from openmdao_cribdo.files.recorder_database import RecorderDatabase, read_database
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.risk import Risk
 from openmdao_cribdo.reporting.run import RecordedRisk, Run
+from openmdao_cribdo.study.problem import own_variables
 from openmdao_cribdo.study.result_record import (
     FORMAT_VERSION,
     KEY_PREFIX,
@@ -27,6 +26,7 @@ from openmdao_cribdo.study.result_record import (
     sqlite_recorders,
     unpacked,
 )
+from openmdao_cribdo.study.tracked_risk import in_model_units
 from openmdao_cribdo.uncertainty.sample_set import SampleSet, with_provenance
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from openmdao_cribdo._json import decoded_number
-from openmdao_cribdo.certification.findings import CertifiedRisk
+from openmdao_cribdo.certificate.findings import CertifiedRisk
 from openmdao_cribdo.measures.risk import TITLES
 from openmdao_cribdo.reporting import markup
 from openmdao_cribdo.reporting.plots import BLUE, GREY, RED, label_axes, legend_above, name_rows

@@ -8,7 +8,7 @@ from typing import Any
 import openmdao.api as om
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.certificate import Certificate
+from openmdao_cribdo.certificate.record import Certificate
 from openmdao_cribdo.errors import suggestion
 from openmdao_cribdo.measures.risk import Risk
 from openmdao_cribdo.uncertainty.sample_set import SampleSet

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.tracked_risk import constrained_entries
 from openmdao_cribdo.components.risk_comp import RiskComp
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.tracked_risk import constrained_entries
 
 
 @contextmanager

@@ -3,8 +3,8 @@
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.study.feasibility import violations
+from openmdao_cribdo.study.problem import RiskProblem
 
 # An iterate that gains less than this part of the objective has only used the tolerance.
 _WORTH_GOING_BACK = 1e-3

@@ -8,8 +8,8 @@ import numpy as np
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.tracked_risk import Settings
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.tracked_risk import Settings
 
 
 class Row(NamedTuple):

@@ -9,8 +9,6 @@ import numpy as np
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.forms import Form, Formula
 from openmdao_cribdo.components.limit import scale_of, tail_spread
 from openmdao_cribdo.components.risk_comp import RiskComp
@@ -18,6 +16,8 @@ from openmdao_cribdo.components.terms import Entry, Term
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.smoothed import Smoothed, smoothed
 from openmdao_cribdo.measures.systems import soft_margin
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 # A system's kinks are rounded over this part of the spread of its tail.
 _ROUNDING = 0.5

@@ -8,7 +8,6 @@ import numpy as np
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.components.forms import Form, WithoutAuxiliary
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.measures.risk import TITLES
@@ -17,6 +16,7 @@ from openmdao_cribdo.study.best_design import BestDesign, scaled_objective
 from openmdao_cribdo.study.design_space import DesignSpace
 from openmdao_cribdo.study.driver_forms import DriverForm, driver_forms
 from openmdao_cribdo.study.feasibility import violations
+from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.restarts import (
     loosen_tolerance,
     scale_objective,

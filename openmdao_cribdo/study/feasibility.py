@@ -7,7 +7,7 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
-from openmdao_cribdo.certification.summary import shown
+from openmdao_cribdo.certificate.summary import shown
 
 TOLERANCE = 1e-4
 

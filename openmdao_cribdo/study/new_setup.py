@@ -9,15 +9,15 @@ import openmdao.api as om
 from openmdao.core.system import System
 
 from openmdao_cribdo import _openmdao
-from openmdao_cribdo.certification.problem import RiskProblem
-from openmdao_cribdo.certification.summary import shown
-from openmdao_cribdo.certification.tracked_risk import Settings
+from openmdao_cribdo.certificate.summary import shown
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
 from openmdao_cribdo.sampling.handover import Handover, handing_over
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.tracked_risk import Settings
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
 _BOUNDS_AND_SCALING = ("lower", "upper", "equals", "ref", "ref0", "scaler", "adder")

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import openmdao.api as om
 
-from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 from openmdao_cribdo.study.new_setup import set_up_again
+from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
 

@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager
 import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
-from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.study.best_design import scaled_objective
+from openmdao_cribdo.study.problem import RiskProblem
 
 _SCALERS = ("scaler", "total_scaler")
 _USUAL_TOLERANCE = 1e-6

@@ -19,10 +19,10 @@ import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.certificate import Certificate
-from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.certificate.record import Certificate
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.errors import RiskWarning
+from openmdao_cribdo.study.problem import RiskProblem
 
 KEY_PREFIX, FORMAT_VERSION = "openmdao_cribdo.result:", 1
 # Called with each result. The report plugin registers here.

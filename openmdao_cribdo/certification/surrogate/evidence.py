@@ -10,9 +10,9 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification import ways_to_fail
 from openmdao_cribdo.certification.evidence import Evidence
 from openmdao_cribdo.certification.surrogate.model_tails import FreshRuns, ModelTails
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.measures.control_variate import CorrectedTail
-from openmdao_cribdo.tails.goal import DesignPoint
+from openmdao_cribdo.reliability.goal import DesignPoint
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 METHOD = "surrogate"
 

@@ -8,7 +8,6 @@ from openmdao_cribdo import progress
 from openmdao_cribdo.certification.evidence import Evidence, Examiner, Request
 from openmdao_cribdo.certification.fresh import FreshExaminer
 from openmdao_cribdo.certification.importance import ImportanceExaminer
-from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.surrogate.evidence import evidence_of
 from openmdao_cribdo.certification.surrogate.look_sizes import (
     counts_for,
@@ -16,8 +15,9 @@ from openmdao_cribdo.certification.surrogate.look_sizes import (
     total,
 )
 from openmdao_cribdo.certification.surrogate.model_tails import FreshRuns, ModelTails, Unpredictable
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.sampling.sampled_model import SampledModel
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 # Standard deviations of room for the luck of a look, so that it passes about 19 times in 20.
 ROOM = 1.65

@@ -12,20 +12,20 @@ from scipy import special
 from openmdao_cribdo import progress
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.normal_function import ModelFunction
-from openmdao_cribdo.certification.problem import RiskProblem
 from openmdao_cribdo.certification.surrogate.risk_entry import RiskEntry, entry_of
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.measures.control_variate import CorrectedTail
 from openmdao_cribdo.measures.intervals import Interval
 from openmdao_cribdo.measures.margin_forecast import MarginForecast
+from openmdao_cribdo.reliability.goal import DesignPoint
+from openmdao_cribdo.reliability.surrogate.anchor_points import AnchorPoints
+from openmdao_cribdo.reliability.surrogate.input_planes import is_worthwhile
+from openmdao_cribdo.reliability.surrogate.pilot import follow_up, pilot
+from openmdao_cribdo.reliability.surrogate.prediction import Prediction
+from openmdao_cribdo.reliability.surrogate.predictor import TailDefinition
+from openmdao_cribdo.reliability.surrogate.shifted_tail import ShiftedTail
 from openmdao_cribdo.sampling.sampled_model import SampledModel
-from openmdao_cribdo.tails.goal import DesignPoint
-from openmdao_cribdo.tails.surrogate.anchor_points import AnchorPoints
-from openmdao_cribdo.tails.surrogate.input_planes import is_worthwhile
-from openmdao_cribdo.tails.surrogate.pilot import follow_up, pilot
-from openmdao_cribdo.tails.surrogate.prediction import Prediction
-from openmdao_cribdo.tails.surrogate.predictor import TailDefinition
-from openmdao_cribdo.tails.surrogate.shifted_tail import ShiftedTail
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 # A probability with no limit is first sought here, and then followed within this range.
 _FIRST_GUESS, _RAREST, _LIKELIEST = 1e-3, 1e-12, 0.4

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 
 class RiskEntry(NamedTuple):

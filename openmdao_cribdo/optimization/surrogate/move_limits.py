@@ -7,7 +7,7 @@ import numpy as np
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.certification.problem import RiskProblem
+from openmdao_cribdo.study.problem import RiskProblem
 
 
 @contextmanager

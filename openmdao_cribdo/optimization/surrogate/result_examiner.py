@@ -11,11 +11,11 @@ from openmdao_cribdo.certification.surrogate.evidence import evidence_of
 from openmdao_cribdo.certification.surrogate.examiner import SurrogateExaminer
 from openmdao_cribdo.certification.surrogate.look_sizes import total
 from openmdao_cribdo.certification.surrogate.model_tails import FreshRuns, ModelTails
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.optimization.strategy import Task
 from openmdao_cribdo.optimization.surrogate.few_points import FewPoints
 from openmdao_cribdo.optimization.surrogate.run_allocation import RunAllocation
 from openmdao_cribdo.sampling.sampled_model import SampledModel
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 ADVICE = "Use importance_sampling=True, which optimizes on the model alone."
 # A limit that holds a design back at this part of its probability has a margin worth a note.

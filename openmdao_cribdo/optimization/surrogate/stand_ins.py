@@ -8,11 +8,11 @@ import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certification.surrogate.model_tails import ModelTails
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.components.forms import Form, Formula
 from openmdao_cribdo.components.terms import Entry, Term
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.risk import PROBABILITIES
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 from openmdao_cribdo.uncertainty.designs import standard_normal
 
 # Where the model fails at a design point, the driver is told that it is this many standard

@@ -26,7 +26,6 @@ from openmdao_cribdo.certification.surrogate.look_sizes import (
     total,
 )
 from openmdao_cribdo.certification.surrogate.model_tails import ModelTails, Unpredictable
-from openmdao_cribdo.certification.tracked_risk import TrackedRisk
 from openmdao_cribdo.certification.verdicts import Judgement
 from openmdao_cribdo.optimization.budget import OutOfRuns
 from openmdao_cribdo.optimization.importance import ImportanceSampling
@@ -36,6 +35,7 @@ from openmdao_cribdo.optimization.surrogate.few_points import FewPoints
 from openmdao_cribdo.optimization.surrogate.result_examiner import ADVICE, ResultExaminer
 from openmdao_cribdo.optimization.surrogate.run_allocation import RunAllocation
 from openmdao_cribdo.sampling.sampled_model import SampledModel
+from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 # In standard deviations of an output: a correction that calls for another run of the driver, a
 # move of the design after which a prediction is made anew, and one after which the search is too.

@@ -1,0 +1,78 @@
+"""The distributions and the fresh samples of a certificate, from its provenance alone."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from openmdao_cribdo._json import decoded_number
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.errors import check_choice, check_memory
+from openmdao_cribdo.reliability.proposal import Proposal
+from openmdao_cribdo.uncertainty.records import Record, rebuilt_uncertainty
+from openmdao_cribdo.uncertainty.sample_set import SampleSet, with_provenance
+from openmdao_cribdo.uncertainty.uncertainty import Uncertainty, from_normal
+
+_NUMBERS_STORED = 50_000
+
+
+def record_of_proposal(proposal: Proposal) -> Record | None:
+    """Return the mixture that importance samples came from, unless it would swamp the rest."""
+    return asdict(proposal) if proposal.centres.size <= _NUMBERS_STORED else None
+
+
+def record_of_runs(points: Array, masses: Array) -> Record | None:
+    """Return the same for the few points that a predictor picked, which no seed alone gives."""
+    return {"points": points, "masses": masses} if points.size <= _NUMBERS_STORED else None
+
+
+def first_normal(seed: int) -> float:
+    """Return the number by which a seed's stream is recognised."""
+    return float(np.random.default_rng(seed).standard_normal())
+
+
+def uncertainty_of(provenance: Record, model: str | None) -> Uncertainty:
+    model, record = _chosen(provenance, "models", "model", model)
+    if "data" in record:
+        raise ValueError(f"{model!r} was given measured data, so it has no distributions.")
+    return rebuilt_uncertainty(record)
+
+
+def fresh_samples_of(provenance: Record, risk: str | None) -> SampleSet:
+    risk, drawn = _chosen(provenance, "samples", "risk", risk)
+    method, count, paths = drawn["method"], int(drawn["count"]), drawn["models"]
+    key = {"importance sampling": "proposal", "surrogate": "picked"}.get(method)
+    stored = provenance["models"][paths[0]].get(key) if key and len(paths) == 1 else None
+    if len(paths) != 1 or (method != "fresh samples" and stored is None):
+        raise ValueError(
+            f"{risk!r} was judged by {method} of {', '.join(map(repr, paths))}, and the "
+            "certificate does not hold all that it takes to draw those samples. The same call with "
+            "the same seed gives them again."
+        )
+    if not isinstance(drawn["seed"], int) or not np.isclose(
+        first_normal(drawn["seed"]), drawn["first_normal"], 1e-9, 0
+    ):
+        raise ValueError(
+            f"The seed {drawn['seed']!r} does not give the samples that it gave. Use the original "
+            "file, since many JSON tools round so long a number, and NumPy "
+            f"{provenance['versions']['numpy']}."
+        )
+    uncertainty, rng = uncertainty_of(provenance, paths[0]), np.random.default_rng(drawn["seed"])
+    check_memory(count, 32 * uncertainty.dimension)
+    if stored is None:
+        return from_normal(uncertainty, rng.standard_normal((count, uncertainty.dimension)))
+    arrays = {name: decoded_number(value) for name, value in stored.items()}
+    if key == "picked":
+        points, masses = arrays["points"], arrays["masses"]
+    else:
+        points = (proposal := Proposal(**arrays)).draw(count, "random", rng)
+        masses = proposal.likelihood_ratios(points) / count
+    return with_provenance(from_normal(uncertainty, points, masses), None, count)
+
+
+def _chosen(provenance: Record, part: str, what: str, name: str | None) -> tuple[str, Record]:
+    if not provenance:
+        raise ValueError("The certificate has format version 1, which records no inputs.")
+    known = provenance[part]
+    name = next(iter(known)) if name is None and len(known) == 1 else name
+    check_choice(what, name, known)
+    return str(name), known[name]

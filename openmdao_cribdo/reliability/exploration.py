@@ -1,0 +1,195 @@
+"""From a function and the tails of its risks to a proposal that covers them all.
+
+Design points give the first parts. A pilot sample then shows how well they serve. Failures that
+they do not cover get parts of their own, subset sampling takes over where they are of no use, and
+all the parts are fitted to the pilot's tail, which widens them where the limit state is curved.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.linalg import norm
+from scipy import special
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.reliability.climb import FARTHEST
+from openmdao_cribdo.reliability.function import NormalFunction
+from openmdao_cribdo.reliability.goal import DesignPoint
+from openmdao_cribdo.reliability.pilot import Draw, Pilot
+from openmdao_cribdo.reliability.proposal import EXCESS_REACH, Proposal
+from openmdao_cribdo.reliability.remedies import Remedies
+from openmdao_cribdo.reliability.search import THOROUGH, Effort, Search
+from openmdao_cribdo.reliability.tail import Tail, Target
+
+# The runs of an exploration and its certificate together: as a rule, and at most for an ordinary
+# problem. The certificate's count aims at this relative standard error.
+_USUAL_RUNS, _MOST_RUNS, _FEWEST_SAMPLES, _PRECISION = 8_800, 13_800, 4_000, 0.04
+_PILOT, _MOST_ROUNDS, _PLANE_VARIANCE = 512, 8, 8
+
+
+class Exploration:
+    """The tails of a function at one design.
+
+    ``earlier`` is the exploration of the same targets at another design: what it found is looked
+    at again. The part ``anchored`` of the samples stays on the design points, slack ones too.
+    """
+
+    def __init__(
+        self,
+        function: NormalFunction,
+        targets: Sequence[Target],
+        rng: np.random.Generator,
+        earlier: Exploration | None = None,
+        effort: Effort = THOROUGH,
+        anchored: float = 0.1,
+    ) -> None:
+        dimension = function.dimension
+        if any(target.is_excess for target in targets):
+            effort = replace(effort, least_reach=EXCESS_REACH)
+        self.search = Search(function, [target.sought for target in targets], rng, effort)
+        self.tails = [Tail(target, dimension, anchored) for target in targets]
+        self.pilot, self._rng = Pilot(dimension, function.size), rng
+        self.remedies = [Remedies(tail, self.search, rng) for tail in self.tails]
+        modes = sum(len(target.goal.cut_sets) for target in targets)
+        self._most_runs = int(_MOST_RUNS * min(max(1, dimension / 20, modes / 8), 6))
+        self.search.run(earlier.points if earlier else None)
+        if earlier:
+            again = np.vstack([earlier.witnesses, *earlier.rough_points])
+            self.search.follow(again, self.search.runs.values(again))
+        for i, tail in enumerate(self.tails):
+            if tail.target.at_threshold:
+                tail.insets = self.remedies[i].insets(self.points[i])
+            tail.take_points(self.points[i])
+            tail.is_irregular = self.search.is_crowded
+            if earlier and earlier.tails[i].is_irregular:
+                tail.add(earlier.tails[i].fitted, 0.5)
+            is_in_reach = tail.insets or any(p.index < FARTHEST - 0.1 for p in self.points[i])
+            if tail.target.at_threshold and not (is_in_reach or len(self.remedies[i].failures())):
+                tail.give_up_threshold()
+        # Points that later samples have shown to be in a tail, for the next exploration.
+        self.witnesses: Array = np.empty((0, dimension))
+        self._improve()
+
+    @property
+    def points(self) -> list[list[DesignPoint]]:
+        return self.search.points
+
+    @property
+    def region_count(self) -> int:
+        """The number of failure regions found. One that entries or tails share counts once."""
+        ways, has_region = np.empty((0, self.pilot.points.shape[1])), False
+        for i in range(len(self.tails)):
+            has_region |= len(self._failing(i)) > 0
+            for point in self.design_points(i):
+                if (ways @ point.direction).max(initial=0) < 0.95:
+                    ways = np.vstack([ways, point.direction])
+        return max(len(ways), int(has_region))
+
+    def design_points(self, i: int) -> list[DesignPoint]:
+        """Return a point for each region of a tail, or none if a sample shows that they mislead."""
+        points = self.search.regions[i].distinct()
+        nearest = norm(self._failing(i), axis=1).min(initial=np.inf)
+        return points if points and nearest > points[0].index - 0.5 else []
+
+    def is_only_fitted(self, i: int) -> bool:
+        """Whether a tail's parts come from samples alone, with no design point to rest on."""
+        return self.tails[i].is_irregular and not self.design_points(i)
+
+    def _failing(self, i: int) -> Array:
+        """The pilot's points in the tail that the search was for."""
+        goal = self.search.goals[i]
+        level = 0.0 if goal.radius is None else self.tails[i].level
+        return self.pilot.points[goal.margin(self.pilot.values) > level]
+
+    @property
+    def rough_points(self) -> list[Array]:
+        """Points a little inside the regions that no climb could describe."""
+        return [1.1 * p.point for r in self.search.regions for p in r.within(1.5) if not p.slope]
+
+    @property
+    def runs(self) -> int:
+        return self.search.runs.count
+
+    @property
+    def proposal(self) -> Proposal:
+        parts = Proposal.mix((tail.urgency, tail.parts) for tail in self.tails)
+        index = max(tail.index for tail in self.tails)
+        is_excess = any(tail.target.is_excess for tail in self.tails)
+        return parts.defended(index).bounded(special.ndtr(-index), is_excess)
+
+    @property
+    def variance(self) -> float:
+        """The largest relative variance of one sample, by each tail's urgency."""
+        proposal, total = self.proposal, sum(tail.urgency for tail in self.tails)
+        found = [
+            # Among many tails, each has too few of the pilot's samples to tell.
+            _PLANE_VARIANCE * total
+            if total > 3 and tail.is_planar and tail.effective_size < 20
+            else tail.urgency * tail.variance(proposal)
+            for tail in self.tails
+            if tail.weights.any()
+        ]
+        return max(found, default=0.0)
+
+    @property
+    def count(self) -> int:
+        """A number of samples to judge on."""
+        # A fit to an irregular tail looks better on the pilot than it is.
+        variance = self.variance * (2.5 if any(tail.is_irregular for tail in self.tails) else 1)
+        wanted = max(_USUAL_RUNS - self.runs, variance / _PRECISION**2)
+        return int(max(min(wanted, self._most_runs - self.runs), _FEWEST_SAMPLES)) // 100 * 100
+
+    def _improve(self) -> None:
+        size = _PILOT
+        for _ in range(_MOST_ROUNDS):
+            proposal = self.proposal
+            regions = sum(tail.regions for tail in self.tails)
+            size = max(size, _PILOT * (1 + (regions > 8) + 2 * (regions > 48)))
+            points = proposal.draw(size, "random", self._rng)
+            self.pilot.add(Draw(proposal, points, self.search.runs.values(points)))
+            urgency = np.array([tail.urgency for tail in self.tails])
+            changed = [self._adapt(i, own) for i, own in enumerate(size * urgency / urgency.sum())]
+            if not any(changed) or size > self._spare_runs:
+                return
+            size = min(size + _PILOT // 2, _PILOT * max(2, points.shape[1] // 25), 4 * _PILOT)
+            size = size if 3 * size <= self._spare_runs else _PILOT
+
+    @property
+    def _spare_runs(self) -> float:
+        return self._most_runs / 2 - self.runs
+
+    def _adapt(self, i: int, drawn: float) -> bool:
+        """Improve one tail's parts. Return whether they have changed enough to be tried again."""
+        tail, remedies, is_first = self.tails[i], self.remedies[i], len(self.pilot.draws) == 1
+        tail.measure(self.pilot)
+        if tail.target.at_threshold and 0 < tail.probability < 1e-6 * min(tail.target.p or 0, 1e-6):
+            tail.give_up_threshold()
+            return True
+        before = tail.variance(tail.parts)
+        met = len(tail.weights) if len(self.pilot.draws) < 3 else tail.effective_size
+        is_lost = met < min(drawn / 50, 10)
+        if tail.effective_size > 5:
+            self.search.reach(tail.index)
+        strays = tail.strays()
+        if strays.any() and not is_lost and self._spare_runs > 0:
+            self._follow(i, strays)
+        changed = tail.take_points(self.points[i])
+        changed |= remedies.settle_failures(self._spare_runs)
+        changed |= is_first and tail.target.is_excess and remedies.weigh_probes()
+        if is_lost and not (changed and is_first):
+            changed |= remedies.descend(self._spare_runs)
+        if not changed:
+            tail.refit()
+        after = tail.variance(tail.parts)
+        is_rough = tail.effective_size < drawn / 20 and tail.weights.any()
+        return bool(changed or is_rough or (before > 25 and after < 0.5 * before))
+
+    def _follow(self, i: int, strays: Array) -> None:
+        """Climb from the pilot's heaviest points that no part covers."""
+        tail = self.tails[i]
+        heaviest = np.argsort(tail.weights * strays)[::-1][: min(int(strays.sum()), 4)]
+        if tail.described:
+            self.search.follow(tail.points[heaviest], tail.values[heaviest])

@@ -1,0 +1,105 @@
+"""What a certificate is about: the inputs, the settings, the seeds and the versions."""
+
+import platform
+import re
+from collections.abc import Mapping
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import openmdao
+import scipy
+
+from openmdao_cribdo import __version__, _openmdao
+from openmdao_cribdo._json import encoded
+from openmdao_cribdo.certificate.replay import first_normal, record_of_proposal, record_of_runs
+from openmdao_cribdo.certification.importance import WeightedEvidence
+from openmdao_cribdo.certification.surrogate.evidence import SurrogateEvidence
+from openmdao_cribdo.certification.verdicts import Judgement
+from openmdao_cribdo.components.wiring import Wiring
+from openmdao_cribdo.sampling.roles import local_name
+from openmdao_cribdo.sampling.sampled_model import SampledModel
+from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.uncertainty.records import Record, record_of_data, record_of_distributions
+
+
+def provenance_of(problem: RiskProblem, judgements: Mapping[str, Judgement]) -> Record:
+    """Return a certificate's ``provenance``, for the design at which the model was last run."""
+    models = {model.path: _model_record(problem, model) for model in problem.models}
+    samples = {}
+    for risk in problem.risks:
+        judgement = judgements[risk.name]
+        evidence = judgement.evidence
+        if isinstance(evidence, WeightedEvidence):
+            models[risk.models[0].path]["proposal"] = record_of_proposal(evidence.proposal)
+        if isinstance(evidence, SurrogateEvidence):
+            models[risk.models[0].path]["picked"] = record_of_runs(evidence.points, evidence.masses)
+        samples[risk.name] = {
+            "models": [model.path for model in risk.models],
+            "output": risk.output,
+            "method": judgement.record.method,
+            "count": judgement.record.num_samples,
+            "seed": None if evidence is None else evidence.seed,
+            "first_normal": None if evidence is None else first_normal(evidence.seed),
+            "error": judgement.error,
+        }
+    versions = {
+        "openmdao_cribdo": __version__,
+        "openmdao": openmdao.__version__,
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "python": platform.python_version(),
+    }
+    if all(np.isnan(judgement.record.sampled_value).all() for judgement in judgements.values()):
+        for record in models.values():  # The design owes nothing to the problem's own samples.
+            record.pop("own_samples", None)
+    return encoded({"models": models, "samples": samples, "versions": versions})
+
+
+def input_assumptions(problem: RiskProblem) -> list[str]:
+    """Return what the distributions behind the risks take for granted."""
+    joints = [model.uncertainty for model in problem.models if problem.risks_of(model)]
+    return [clause for joint in joints if joint is not None for clause in joint.assumptions]
+
+
+def _model_record(problem: RiskProblem, model: SampledModel) -> Record:
+    own = next((g.samples_in_use.whole for g in problem.groups if g.pathname == model.path), None)
+    if model.uncertainty is not None:
+        record = record_of_distributions(model.uncertainty)
+    else:
+        assert own is not None
+        record = record_of_data(own)
+    if own is not None and (drawn := own.origin) is not None:
+        record["own_samples"] = {"count": len(own), "method": drawn.method, "seed": drawn.seed}
+    record |= {"perturb": model.evaluator.roles.perturb, "fixed_inputs": {}, "design_inputs": {}}
+    moved = _moved_by_design(problem, model)
+    for name, (value, units) in model.fixed_inputs().items():
+        kind = "design_inputs" if {name, local_name(name)} & moved else "fixed_inputs"
+        record[kind][name] = {"value": _plain(value), "units": units}
+    record["options"] = {
+        f"{pattern}.{name}".removeprefix("*."): _plain(value)
+        for pattern, options in model.evaluator.spec.model_options.items()
+        for name, value in options.items()
+    }
+    return record
+
+
+def _moved_by_design(problem: RiskProblem, model: SampledModel) -> set[str]:
+    """Return the model's inputs that are design variables, or are computed from any."""
+    root, wiring = problem.prob.model, Wiring(problem.risks[0].component)
+    sources = [meta["source"] for meta in _openmdao.driver_metadata(problem.prob)[0].values()]
+    moved = set().union(*map(wiring.downstream, sources))
+    holder = next(s for s in root.system_iter(include_self=True) if s.pathname == model.path)
+    inputs = holder.get_io_metadata("input", [], return_rel_names=False)
+    return {meta["prom_name"] for absolute, meta in inputs.items() if absolute in moved}
+
+
+def _plain(value: Any) -> Any:
+    """Return a value that JSON can hold. Any other object is known by its ``repr``."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
+        return value.real.item() if value.size == 1 else value.real
+    if isinstance(value, list | tuple) and all(isinstance(v, Number | str) for v in value):
+        return [_plain(entry) for entry in value]
+    if value is None or isinstance(value, int | float | str):
+        return value
+    return re.sub(" at 0x[0-9a-fA-F]+", "", repr(value))
