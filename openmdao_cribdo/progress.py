@@ -17,19 +17,23 @@ from openmdao_cribdo._progress_display import Display, duration
 DELAY = 2.0
 LONG = 600.0  # A call that will take more seconds than this says so.
 
+Counts = Callable[[], tuple[int, int]]
+
 _current: ContextVar[_Call | None] = ContextVar("call", default=None)
 
 
 @contextmanager
-def call(name: str, cheaper: str | None = None) -> Iterator[None]:
+def call(name: str, cheaper: str | None = None, counts: Counts | None = None) -> Iterator[None]:
     """Report on all that happens inside. A call within another is a part of that one.
 
     ``cheaper`` is the option to suggest if the call is long, such as ``"surrogate=True"``.
+    ``counts`` returns the models' own counts of runs and of gradients, which are then the ones
+    shown. They take in what no batch announces, such as the steps of finite differences.
     """
     if _current.get() is not None:
         yield
         return
-    with _opened(name, cheaper) as opened:
+    with _opened(name, cheaper, counts) as opened:
         # The first run alone may take an hour, and the stage should not wait for it.
         timer = threading.Timer(DELAY, opened.display.reveal)
         timer.daemon = True
@@ -54,7 +58,7 @@ def runs(label: str, count: int) -> Iterator[Callable[..., None]]:
     """
     current = _current.get()
     if current is None:
-        with _opened(label, None), runs(label, count) as advance:
+        with _opened(label, None, None), runs(label, count) as advance:
             yield advance
     elif current.is_running:  # The model holds a sampling group of its own.
         yield lambda finished, stored=False: None
@@ -64,12 +68,12 @@ def runs(label: str, count: int) -> Iterator[Callable[..., None]]:
         try:
             yield current.advance
         finally:
-            current.is_running = False
+            current.is_running, current.pending = False, 0
 
 
 @contextmanager
-def _opened(name: str, cheaper: str | None) -> Iterator[_Call]:
-    opened = _Call(name, cheaper)
+def _opened(name: str, cheaper: str | None, counts: Counts | None) -> Iterator[_Call]:
+    opened = _Call(name, cheaper, counts)
     token, ending = _current.set(opened), "stopped"
     try:
         yield opened
@@ -107,27 +111,33 @@ class _Pace:
 
 
 class _Call:
-    def __init__(self, name: str, cheaper: str | None) -> None:
+    def __init__(self, name: str, cheaper: str | None, counts: Counts | None) -> None:
         self.display, self.is_running = Display(), False
+        self.pending = 0  # The runs of the present batch that have not finished.
+        self._counts, self._counts_before = counts, counts() if counts else (0, 0)
+        self._shown_runs = 0
         self._name = self._title = name
         self._cheaper, self._start = cheaper, monotonic()
         self._runs = self._stored = 0
-        self._stage_start = self._goal = 0  # Counts of runs, as is the goal of the stage.
+        self._stage_start = self._expected = self._goal = 0  # Each is a count of runs.
         self._pace, self._seconds_each = _Pace(), 0.0
         self._foretold = LONG / 2
 
     def begin(self, name: str, expected_runs: float | None) -> None:
+        # The last stage's pace counts for a twentieth of this one: 4 slow runs foretell no hours.
         worth = min(self._runs - self._stored, (expected_runs or 0) / 20)
         self._title, self._pace = f"{self._name}: {name}", _Pace(self._seconds_each, worth)
         self._stage_start, self._goal = self._runs, self._runs + round(expected_runs or 0)
+        self._expected = self._goal
         self._show(monotonic(), new_stage=True)
 
     def announce(self, count: int) -> None:
-        self._goal = max(self._goal, self._runs + count)
+        self._goal, self.pending = max(self._goal, self._runs + count), count
 
     def advance(self, finished: int, stored: bool = False) -> None:
         now = monotonic()
         self._runs += finished
+        self.pending -= finished
         if stored:
             self._stored += finished
         elif finished:
@@ -152,15 +162,25 @@ class _Call:
         return max(self._goal - self._runs, 0) * self._seconds_each
 
     def _counted(self) -> str:
+        runs, gradients = self._runs, 0
+        if self._counts is not None:
+            runs, gradients = (
+                a - b for a, b in zip(self._counts(), self._counts_before, strict=True)
+            )
+            if self.pending:  # A model counts a batch before it runs, or a coarse one's not at all.
+                runs = max(runs - self.pending, self._shown_runs)
+        self._shown_runs = runs
         stored = f" ({self._stored:,} from the store)" if self._stored else ""
-        return f"{self._runs:,} runs{stored}"
+        return f"{runs:,} runs{stored}" + (f" and {gradients:,} gradients" if gradients else "")
 
     def _show(self, now: float, new_stage: bool = False) -> None:
         status, left = f"{self._counted()} so far", self._goal - self._runs
-        if left > 0 and self._seconds_each:
-            status += f", about {duration(self._seconds_left())} left"
-        elif left > 0:
-            status += f", about {left:,} to go"
+        # Beyond the runs that the stage expected, all that is known is where this batch ends.
+        scope = " in this batch" if self._goal > self._expected else ""
+        if self._seconds_left() >= 1:
+            status += f", about {duration(self._seconds_left())} left{scope}"
+        elif left > 0 and not self._seconds_each:
+            status += f", about {left:,} to go{scope}"
         done, total = self._runs - self._stage_start, self._goal - self._stage_start
         self.display.show(self._title, status, done, total, new_stage)
         if now - self._start >= DELAY:

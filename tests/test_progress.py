@@ -2,11 +2,14 @@
 
 import io
 import logging
+import re
 import sys
 import time
 
+import openmdao.api as om
 import pytest
 
+import openmdao_cribdo as cr
 from openmdao_cribdo import _progress_display, progress
 
 
@@ -107,3 +110,50 @@ def test_a_few_runs_between_long_gradients_foretell_no_hours(run, caplog):
         run(4, 2.0)
         progress.stage("fresh samples", 10_000)
     assert caplog.messages[-2].endswith("about 70 s left") and "will take" not in caplog.text
+
+
+def test_no_end_is_promised_once_a_stage_outlasts_its_guess(run, caplog, monkeypatch):
+    monkeypatch.setattr(_progress_display.Display, "is_due", lambda self, now: True)
+    monkeypatch.setattr(_progress_display, "_FIRST_LINE_INTERVAL", 0.0)
+    with caplog.at_level(logging.INFO), progress.call("optimize"):
+        progress.stage("optimizing", 100)
+        for _ in range(4):
+            run(50, 0.1)
+    late = caplog.messages[-100:]
+    assert "optimize: optimizing: 60 runs so far, about 4 s left" in caplog.messages
+    assert "optimize: optimizing: 120 runs so far, about 3 s left in this batch" in late
+    assert not [line for line in late if line.endswith("left")] and " 0 s left" not in caplog.text
+
+
+@pytest.mark.parametrize("method", [{}, {"surrogate": True}])
+def test_the_count_is_the_models_own(method, caplog, monkeypatch):
+    class Differenced(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("load", 1.0)
+            self.add_input("size", 2.0)
+            self.add_output("g")
+            self.declare_partials("g", "*", method="fd")
+
+        def compute(self, inputs, outputs):
+            outputs["g"] = inputs["load"] / inputs["size"]
+
+    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(_progress_display, "_FIRST_LINE_INTERVAL", 0.0)
+    loads = cr.Uncertainty({"load": cr.normal(1, 0.1)})
+    mc = cr.SamplingGroup(model=Differenced, samples=loads.sample(128))
+    mc.add_risk("risk", cr.BPoFComp(threshold=1, limit=0.1), of="g")
+    prob = om.Problem(driver=om.ScipyOptimizeDriver(disp=False))
+    prob.model.add_subsystem("mc", mc, promotes=["*"])
+    prob.model.add_subsystem("f", om.ExecComp("cost = size", size=2.0), promotes=["*"])
+    prob.model.add_design_var("size", lower=0.5, upper=5)
+    prob.model.add_objective("cost")
+    prob.setup().run_model()
+    caplog.clear()
+    with (
+        caplog.at_level(logging.INFO),
+        progress.call("optimize", counts=lambda: (mc.model_runs, mc.linearizations)),
+    ):
+        found = cr.optimize(prob, seed=0, **method)
+    shown = [int(n.replace(",", "")) for n in re.findall(r"([\d,]+) runs", caplog.text)]
+    assert shown == sorted(shown) and shown[-1] == found.model_runs
+    assert f"runs and {mc.linearizations:,} gradients in" in caplog.messages[-1]
