@@ -52,11 +52,11 @@ class Limit:
     """Keeps one output of a component on the safe side of its risk's level."""
 
     def __init__(
-        self, component: om.ExplicitComponent, risk: Risk, output: str, back_off: float
+        self, component: om.ExplicitComponent, risk: Risk, output: str, least_back_off: float
     ) -> None:
         self._component, self._risk, self._output = component, risk, output
-        self._back_off = back_off
-        self._margin: Array | float = 0.0
+        self._least_back_off = least_back_off  # In units of the scatter.
+        self._back_off: Array | float = 0.0
         self._posed: tuple[str, Array, Array | float] | None = None
         self._holder = _openmdao.enclosing_submodel(component)
         if self._holder is not None:  # Or it may run only after the driver, too late to object.
@@ -65,13 +65,13 @@ class Limit:
         component.add_constraint(output, adder=-level, **{risk.tail: level})
 
     @contextmanager
-    def tightened(self, margin: Array) -> Iterator[None]:
+    def tightened(self, back_off: Array) -> Iterator[None]:
         """Keep the drivers that start in this block so much further inside."""
-        self._margin = margin
+        self._back_off = back_off
         try:
             yield
         finally:
-            self._margin = 0.0
+            self._back_off = 0.0
             if self._posed is not None:
                 self.pose(*self._posed)
 
@@ -80,7 +80,7 @@ class Limit:
         drivers.check_honours_limit(self._component.msginfo, driver, self._risk.tail, len(levels))
         self._posed = (driver, levels, scale)
         meta = own_constraint(self._component, self._output)
-        bound = self._risk.sign * (levels - self._margin - self._back_off * scale)
+        bound = self._risk.sign * (levels - self._back_off - self._least_back_off * scale)
         meta[self._risk.tail] = _openmdao.scalar_if_single(bound)
         scaled_bound = bound if drivers.compares_unscaled_bounds(driver) else 0.0
         _openmdao.rescale(meta, scaled_bound * scale - bound, 1 / scale)

@@ -20,7 +20,7 @@ class PoFComp(RiskComp):
     measure = "pof"
     limited_output = "quantile"
     # Within its tolerance an optimizer may stop just outside, where one more sample fails.
-    _back_off = 1e-5
+    _least_back_off = 1e-5
 
     def formulas(self) -> Formulas:
         found: Formulas = {"pof": lambda entry: terms.measure(entry, "pof", entry.level)}

@@ -19,6 +19,7 @@ from openmdao_cribdo.components.drivers import optimizes
 from openmdao_cribdo.components.forms import Form, Formula
 from openmdao_cribdo.components.limit import Limit, scale_of
 from openmdao_cribdo.components.link import Link
+from openmdao_cribdo.components.sample_source import SampleInfo
 from openmdao_cribdo.components.terms import Entry, Term
 from openmdao_cribdo.components.thin_tail import warn_if_thin
 from openmdao_cribdo.components.units import of_a_difference
@@ -47,9 +48,9 @@ class RiskComp(om.ExplicitComponent):
     """
 
     measure: ClassVar[str]
-    # The output that a limit constrains, and how far inside the limit, in units of the scatter.
+    # The output that a limit constrains, and the least back-off, in units of the scatter.
     limited_output: ClassVar[str]
-    _back_off: ClassVar[float] = 0.0
+    _least_back_off: ClassVar[float] = 0.0
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -131,6 +132,7 @@ class RiskComp(om.ExplicitComponent):
             self.__dict__.pop(cached, None)
         self.risk = risk = risk_options.definition(self, self.measure, self._given_units)
         self._scale: Array | float = 1.0
+        self._last: tuple[Array, SampleInfo, Any, list[Entry]] | None = None
         self._tail_checked, self._filled = False, dict[tuple[str, str], int]()
         shape = self._given_shape or self.options["shape"]
         sizing: dict[str, Any] = {"shape_by_conn": True} if shape is None else {"shape": shape}
@@ -146,7 +148,7 @@ class RiskComp(om.ExplicitComponent):
             self.add_output(name, units=units, tags=tags, **sizing)
         self.limit = None
         if risk.limit is not None:
-            self.limit = Limit(self, risk, self.limited_output, self._back_off)
+            self.limit = Limit(self, risk, self.limited_output, self._least_back_off)
 
     def setup_partials(self) -> None:
         count, size = self.samples_shape[0], math.prod(self.samples_shape)
@@ -211,12 +213,27 @@ class RiskComp(om.ExplicitComponent):
         return inputs["samples"].real[: self.link.info.rows]
 
     def _entries(self, inputs: Any) -> list[Entry]:
-        samples, info, risk = self._rows(inputs), self.link.info, self.risk
+        """Return the entries. They last as long as the samples, with what they have ranked."""
+        samples, info = self._rows(inputs), self.link.info
+        width = None if self.measure == "mean" else self.options["smoothing"]
+        last = self._last
+        if not (
+            last
+            and last[1].mass is info.mass
+            and (last[1].population, last[2]) == (info.population, width)
+            and np.array_equal(last[0], samples)
+        ):
+            last = self._last = None  # Free the old arrays first.
+            samples = samples.copy()
+            last = self._last = (samples, info, width, self._ranked(samples, info, width))
+        return list(last[3])
+
+    def _ranked(self, samples: Array, info: SampleInfo, width: float | str | None) -> list[Entry]:
+        risk = self.risk
         if not info.may_fail:
             needs_magnitude = self.measure not in ("pof", "quantile")
             as_samples(f"{self.msginfo}: 'samples'", samples, finite=needs_magnitude)
         members = risk.members(samples)
-        width = None if self.measure == "mean" else self.options["smoothing"]
         p = 0.1 if risk.tail_probability is None else risk.tail_probability
         entries = []
         for index, values in enumerate(risk.combined(members)):

@@ -56,21 +56,21 @@ def superquantile(entry: Entry, p: float) -> Term:
     return _affine(_excess(entry, entry.auxiliary), 1 / p, entry.auxiliary, 1.0)
 
 
-def bpof(entry: Entry, margin: float) -> Term:
+def bpof(entry: Entry, guard: float) -> Term:
     """bPoF, or its upper bound E[(g - lam)+] / (t - lam).
 
-    Within ``margin`` of the threshold and beyond it the bound rises along a line, so an
+    Within ``guard`` of the threshold and beyond it the bound rises along a line, so an
     optimizer that steps over the pole is led back.
     """
     if entry.auxiliary is None:
         return measure(entry, "bpof", entry.level)
     gap = entry.level - entry.auxiliary
-    if gap > margin:
+    if gap > guard:
         excess = _excess(entry, entry.auxiliary)
         return _affine(excess, 1 / gap, 0.0, excess.value / gap**2)
-    excess = _excess(entry, entry.level - margin)
+    excess = _excess(entry, entry.level - guard)
     frozen = Term(excess.value, excess.by_samples, 0.0, excess.by_slack)
-    return _affine(frozen, 1 / margin, 1 - gap / margin, 1 / margin)
+    return _affine(frozen, 1 / guard, 1 - gap / guard, 1 / guard)
 
 
 def _excess(entry: Entry, level: float) -> Term:

@@ -47,6 +47,7 @@ class DriverForm(Form):
         self.begin()
         self._is_limited, self._has_own_limit = bool(risk.limited.any()), not risk.constraints
         self._spreads: dict[int, float] = {}
+        self._last: dict[int, tuple[tuple, Empirical, Empirical | Smoothed, Array | None]] = {}
 
     @property
     def is_needed(self) -> bool:
@@ -71,11 +72,11 @@ class DriverForm(Form):
             return term
         return replace(term, by_samples=lambda: by_samples() * slopes)
 
-    def adjust(self, entries: list[Entry], margin: Array | float) -> bool:
+    def adjust(self, entries: list[Entry], back_off: Array | float) -> bool:
         """Fit the form to the samples as they are now. Return whether the driver would notice."""
         if not self._kernel and not self._system:
             return False
-        changed, margins = False, np.broadcast_to(margin, len(entries))
+        changed, back_offs = False, np.broadcast_to(back_off, len(entries))
         if self._system and not 0.5 < self._width / self._width_for(entries[0]) < 2:
             self._width, changed = self._width_for(entries[0]), True
             self.begin()
@@ -83,7 +84,7 @@ class DriverForm(Form):
             p, smooth = self._tail(entry), self._smoothed(entry, 0.0)[0].distribution
             right = getattr(entry.distribution, self._by)(p)
             offset = float(np.nan_to_num(right - getattr(smooth, self._by)(p), posinf=0, neginf=0))
-            room = entry.level - margins[entry.index] - right if self._has_own_limit else 0.0
+            room = entry.level - back_offs[entry.index] - right if self._has_own_limit else 0.0
             changed |= self._correct(entry, offset, room)
         return changed
 
@@ -106,16 +107,25 @@ class DriverForm(Form):
     def _smoothed(self, entry: Entry, offset: float) -> tuple[Entry, Array | None]:
         if not self._kernel and not self._system:
             return entry, None
-        values, slopes = entry.exact.values, None
         if self._system:
             self._width = self._width or self._width_for(entry)
+        # Each output, and then the derivatives, ask for the same.
+        key, last = (entry.exact, offset, self._width), self._last.get(entry.index)
+        if last is None or last[0] != key:
+            last = self._last[entry.index] = (key, *self._smooth(entry, offset))
+        return replace(entry, exact=last[1], distribution=last[2]), last[3]
+
+    def _smooth(
+        self, entry: Entry, offset: float
+    ) -> tuple[Empirical, Empirical | Smoothed, Array | None]:
+        values, slopes = entry.exact.values, None
+        if self._system:
             values, slopes = soft_margin(entry.members, self._system, self._width)
         exact = Empirical(values + offset, entry.exact.mass, entry.exact.population)
         # The few weighted samples in each of a system's regions leave a superquantile jagged too.
         is_jagged = self._system and exact.mass is not None and self._smoothing is None
         smoothing = "auto" if self._kernel or is_jagged else self._smoothing
-        distribution = smoothed(exact, smoothing, 0.1 if self._p is None else self._p)
-        return replace(entry, exact=exact, distribution=distribution), slopes
+        return exact, smoothed(exact, smoothing, 0.1 if self._p is None else self._p), slopes
 
     def _tail(self, entry: Entry) -> float:
         if self._p is not None:
