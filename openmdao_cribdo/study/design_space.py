@@ -60,12 +60,20 @@ class DesignSpace:
     def exists(problem: RiskProblem) -> bool:
         return len(_openmdao.driver_metadata(problem.prob)[1]) == 1 and bool(problem.design())
 
+    def move(self, point: Array) -> None:
+        """Set the design, and run nothing."""
+        self._whole[self._free] = point
+        _openmdao.set_design(self._problem.prob, self._whole, scaled=False)
+
     def values(self, point: Array) -> Array:
         """Run the model at a point, and leave it there."""
-        self._whole[self._free] = point
-        driver = self._problem.prob.driver
-        _openmdao.set_design(self._problem.prob, self._whole, scaled=False)
+        self.move(point)
         self._problem.evaluate()
+        return self.last_values()
+
+    def last_values(self) -> Array:
+        """Return the rows as the model's last run left them."""
+        driver = self._problem.prob.driver
         found = driver.get_objective_values(driver_scaling=False)
         found |= driver.get_constraint_values(driver_scaling=False)
         return np.array([sign * (np.ravel(found[n])[i] - bound) for n, i, sign, bound in self.rows])

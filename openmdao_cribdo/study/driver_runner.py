@@ -42,6 +42,8 @@ class DriverRunner:
         self.stall: str | None = "The driver has not run."
         self.best = BestDesign(problem)
         self._driver_runs = 0
+        # The user's start, until a result has been examined for variables that never left it.
+        self._origin = DesignSpace(problem).start if DesignSpace.exists(problem) else None
 
     def solve(self, stand_ins: Mapping[str, Form] | None = None, verify: bool = True) -> bool:
         """Leave the model at the driver's result, and return whether that is feasible.
@@ -194,7 +196,11 @@ class DriverRunner:
             return Finding.KINKED
         names = [component.pathname for component in problem.components]
         with problem.in_forms({name: WithoutAuxiliary(forms.get(name, Form())) for name in names}):
-            return examine(DesignSpace(problem))
+            if problem.own_variables():
+                problem.evaluate()
+            finding = examine(DesignSpace(problem), self._origin)
+        self._origin = self._origin if finding is Finding.IMPROVED else None
+        return finding
 
     def _objective_risks(self) -> list[RiskComp]:
         """Return the probabilities that are the objective itself."""

@@ -15,33 +15,63 @@ from scipy.optimize import linprog
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.study.design_space import DesignSpace
 
-# The longest step, as a part of each variable's size; and gains, as parts of the objective's.
-_REACH, _PROMISING, _GAIN = 0.05, 1e-3, 3e-4
+# The longest step, as a part of each variable's size: short enough for 1/x to stay near linear.
+_REACH = 0.05
+# Gains, as parts of the objective. A smaller promise is what SLSQP's usual tolerance leaves at an
+# optimum. A smaller gain is what the kinks of a few hundred samples give, and worth no restart.
+_PROMISING, _GAIN = 1e-3, 3e-4
+# The first step that is tried promises at most this, so that bounds of 1e9 lead to no wild design.
+_BOLDEST = 0.05
 
 
 class Finding(Enum):
     OPTIMAL = auto()  # The gradients promise nothing.
     KINKED = auto()  # They promise a gain, but the step brings none.
-    IMPROVED = auto()  # The step brings a gain. The model is left there.
+    IMPROVED = auto()  # The step brings a gain. The design is left there.
     FLAT = auto()
 
 
-def examine(space: DesignSpace) -> Finding:
-    """Look for a better design near the current one. Unless there is one, stay."""
+def examine(space: DesignSpace, origin: Array | None = None) -> Finding:
+    """Look for a better design near the one that was last run. Unless there is one, go back.
+
+    ``origin`` is where the driver began, if that was no result of its own. The model needs
+    another run afterwards.
+    """
     start, (low, high) = space.start, space.bounds
-    values, slopes = space.values(start), space.slopes()
-    reach = _REACH * np.minimum(high - low, np.maximum(np.abs(start), _units(space)))
-    box = np.array([np.clip(low - start, -reach, 0), np.clip(high - start, 0, reach)])
+    values, slopes = space.last_values(), space.slopes()
+    # A variable that may be zero has no size of its own.
+    floor = np.where((low > 0) | (high < 0), 0.0, _units(space))
+    reach = _REACH * np.minimum(high - low, np.maximum(np.abs(start), floor))
     if not slopes[0].any():
-        step = np.where(box[1] >= -box[0], box[1], box[0])
+        step = np.where(high - start >= start - low, reach, -reach)
         is_least = _tried(space, start + step / 4)[0] > values[0]
-        space.values(start)
+        space.move(start)
         return Finding.OPTIMAL if is_least else Finding.FLAT
-    scales = np.abs(slopes) @ reach
-    scales[0] = max(scales[0], abs(values[0]))
+    size = max(np.abs(slopes[0]) @ reach, abs(values[0])) or 1.0
+    finding = _search(space, values, slopes, reach, size)
+    if origin is not None and finding is not Finding.IMPROVED:
+        # A driver leaves a variable at 1 whose optimum is 1e4, since to it the slope is nothing.
+        is_stuck = (np.abs(start - origin) <= reach) & np.isfinite(high - low)
+        further = np.where(is_stuck, _REACH * (high - low), reach)
+        # Within a tenfold reach, the first search has seen any slope that matters.
+        if np.any(further > 10 * reach):
+            second = _search(space, values, slopes, further, size)
+            finding = second if second is Finding.IMPROVED else finding
+    if finding is not Finding.IMPROVED:
+        space.move(start)
+    return finding
+
+
+def _search(space: DesignSpace, values: Array, slopes: Array, reach: Array, size: float) -> Finding:
+    """Try the best step within reach, and shorter ones for as long as they promise a gain."""
+    start, (low, high) = space.start, space.bounds
+    box = np.array([np.clip(low - start, -reach, 0), np.clip(high - start, 0, reach)])
+    scales = np.r_[size, np.abs(slopes[1:]) @ reach]
     scales[scales == 0] = 1.0
     unit = np.where(reach > 0, reach, 1.0)
     rows = slopes * unit / scales[:, None]
+    if not np.isfinite(rows).all():
+        return Finding.KINKED
     found = linprog(
         rows[0], rows[1:], np.maximum(-values[1:], 0) / scales[1:], bounds=(box / unit).T
     )
@@ -51,12 +81,13 @@ def examine(space: DesignSpace) -> Finding:
         return Finding.OPTIMAL
     # A violation costs twice what it gains, or much if the program did not expect it.
     prices = np.where(found.ineqlin.marginals < 0, -2 * found.ineqlin.marginals, 1.0)
-    for part in (1.0, 0.25):
+    part = min(1.0, _BOLDEST / -found.fun)
+    while -found.fun * part > _GAIN:
         tried = _tried(space, start + part * found.x * unit)
         broken = np.maximum(tried[1:] - np.maximum(values[1:], 0), 0) / scales[1:]
-        if (values[0] - tried[0]) / scales[0] - prices @ broken > _GAIN:
+        if (values[0] - tried[0]) / size - prices @ broken > _GAIN:
             return Finding.IMPROVED
-    space.values(start)
+        part /= 4
     return Finding.KINKED
 
 
