@@ -53,10 +53,12 @@ def read_table(path: PathLike, request: Request) -> Table:
 
 
 def _reader(file: Path) -> Reader:
+    if is_store(file):  # Before the file is opened here, which would drop an open store's locks.
+        return read_store
     with open(file, "rb") as stream:
         start = stream.read(len(SQLITE_MAGIC))
     if start == SQLITE_MAGIC:
-        return read_store if is_store(file) else read_cases
+        return read_cases
     if start.startswith(_OLD_OFFICE):
         return read_workbook
     if start.startswith(b"PK\x03\x04"):

@@ -7,12 +7,14 @@ with its outputs and then its derivatives, or the reason why it failed. Names ar
 """
 
 import json
+import os
 import sqlite3
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 APPLICATION_ID = int.from_bytes(b"CRiB")
 VERSION = 1
@@ -37,6 +39,9 @@ CREATE INDEX failed_runs ON runs (id) WHERE failure IS NOT NULL;
 """
 _NO_DAMAGE = ("BUSY", "CANTOPEN", "FULL", "IOERR", "READONLY")
 RUN_COLUMNS = "id, design, place, sample, results, cost, failure, checksum"
+# The stores that this process has open. Only SQLite may open these: closing any other descriptor
+# of a file drops all the POSIX locks that the process has on it.
+OPEN: set[Path] = set()
 
 
 class Run(NamedTuple):
@@ -103,6 +108,8 @@ def design_at(connection: sqlite3.Connection, number: int) -> Design:
 
 def is_store(file: Path) -> bool:
     """Whether a file begins as a store does."""
+    if any(os.path.exists(store) and os.path.samefile(store, file) for store in list(OPEN)):
+        return True
     with open(file, "rb") as stream:
         header = stream.read(72)
     return header.startswith(b"SQLite format 3\0") and header[68:] == APPLICATION_ID.to_bytes(4)
@@ -117,12 +124,23 @@ def check_version(connection: sqlite3.Connection) -> None:
         )
 
 
+def uri(file: PurePath) -> str:
+    """Return SQLite's address of an absolute path. A Windows share's server is part of the path."""
+    path = quote(os.fsencode(file.as_posix()), safe="/:")
+    return f"file://{'' if path.startswith('/') else '/'}{path}"
+
+
 def read_only(file: Path) -> sqlite3.Connection:
-    """Connect in a way that cannot change the file, also while a study writes to it."""
+    """Connect in a way that changes no run, also while a study writes to the file."""
     file = file.resolve()
-    # With no log beside it the store is at rest, and SQLite need not leave files there.
-    mode = "mode=ro" if Path(f"{file}-wal").exists() else "immutable=1"
-    return sqlite3.connect(f"{file.as_uri()}?{mode}", uri=True, timeout=30)
+    if os.path.exists(f"{file}-wal"):
+        # The log's index may belong to another machine, and is only read.
+        mode = "mode=ro&readonly_shm=1" if os.path.exists(f"{file}-shm") else "mode=ro"
+    elif os.path.exists(f"{file}-journal"):
+        mode = "mode=rw"  # A write that a kill interrupted has to be rolled back.
+    else:
+        mode = "immutable=1"  # The store is at rest, and SQLite need not leave files beside it.
+    return sqlite3.connect(f"{uri(file)}?{mode}", uri=True, timeout=30)
 
 
 @contextmanager

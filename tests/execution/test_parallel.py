@@ -16,6 +16,8 @@ from user_models import Fragile, Witness, sampled, sellar_problem
 
 import openmdao_cribdo as cr
 from openmdao_cribdo import progress
+from openmdao_cribdo.execution.engines import executor as executor_engine
+from openmdao_cribdo.execution.engines import guard
 
 
 def sellar_results(**options):
@@ -108,3 +110,40 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(terminal, monkeypat
     started(sellar_problem()).run_model()
     assert ("/40 [" in screen.getvalue()) == terminal
     assert ("mc: done after 40 runs" in caplog.text) != terminal
+
+
+def test_a_dask_cluster_says_when_it_has_no_worker_or_is_closed(monkeypatch, caplog):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(executor_engine, "_PATIENCE", 0.1)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(n_workers=0, **options) as client:
+
+        def close_once_told():
+            for _ in range(400):
+                if "has no worker" not in caplog.text:
+                    time.sleep(0.05)
+            client.close()
+
+        closing = threading.Thread(target=close_once_told)
+        closing.start()
+        prob = sampled(Bar, {"load": [1.0]}, outputs=["usage"], executor=client.get_executor())
+        with pytest.raises(RuntimeError, match="cancelled its runs"):
+            prob.setup().run_model()
+        closing.join()
+    assert caplog.text.count("has no worker") == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs sched_setaffinity")
+def test_only_the_allowed_cores_are_shared_out():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(allowed)])
+    try:
+        assert executor_engine.allowed_cores() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def test_the_status_of_a_crash_on_windows_is_passed_on():
+    access_violation = 0xC0000005
+    status = guard.exit_status(access_violation)
+    assert -(2**31) <= status < 2**31 and status % 2**32 == access_violation

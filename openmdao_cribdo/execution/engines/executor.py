@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
+import sys
 import threading
 import uuid
 import weakref
 from collections import deque
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
 from openmdao_cribdo.execution.engines.blocks import Blocks, Deliver, Done, Pace
@@ -23,6 +24,7 @@ from openmdao_cribdo.execution.lost_runs import is_crash
 # An executor does not say how many workers it has. This many blocks find out.
 _FIRST_BLOCKS = 256
 _MODELS_KEPT = 8
+_PATIENCE = 10.0  # Seconds without an answer, after which Dask is asked if it has any worker.
 
 logger = logging.getLogger("openmdao_cribdo")
 
@@ -49,11 +51,12 @@ class ExecutorEngine:
         self._recipe, self._model, self._pace = recipe, model, pace
         self._executor, self._workers = executor, workers
         self._isolate = executor is None
+        self._is_dask = type(executor).__module__.startswith("distributed.")
         self._key: str | None = None
 
     def expect_crashes(self) -> None:
         """Keep crashes from Dask's workers: it tries a block that killed one on three more."""
-        self._isolate |= type(self._executor).__module__.startswith("distributed.")
+        self._isolate |= self._is_dask
 
     def run(self, job: Job, deliver: Deliver) -> None:
         blocks, this_pass = Blocks(job, self._pace, deliver), uuid.uuid4().hex
@@ -73,7 +76,7 @@ class ExecutorEngine:
                     submit(rows)
                 if not any(rows.start < blocks.end for rows, _ in pending.values()):
                     return
-                future = finished.get()
+                future = self._next(finished)
                 if future not in pending:
                     continue
                 rows, order = pending.pop(future)
@@ -113,6 +116,20 @@ class ExecutorEngine:
                 for number in range(4 * len(self._pace.workers)):
                     self._executor.submit(_release, key, number)
 
+    def _next(self, finished: SimpleQueue[Future]) -> Future:
+        """Wait for a block. Dask waits for workers for ever, and in silence."""
+        client = getattr(self._executor, "_client", None) if self._is_dask else None
+        has_told = client is None
+        while True:
+            with contextlib.suppress(Empty):
+                return finished.get(timeout=_PATIENCE)
+            if not has_told and not client.nthreads():  # type: ignore[union-attr]
+                has_told = True
+                logger.warning(
+                    f"{self._recipe.where}: the Dask cluster has no worker, and the study waits "
+                    "for one. If its jobs have ended, start others; cluster.adapt() does so."
+                )
+
     def _window(self) -> int:
         """Return how many blocks to keep submitted. A surplus lets new workers show themselves."""
         if self._workers:
@@ -127,7 +144,7 @@ class ExecutorEngine:
             self._executor = ThreadPoolExecutor(self._workers)
         recipe, sender = self._recipe, None if self._workers else this_process()
         if self._workers > 1:
-            recipe = replace(recipe, threads=max((os.cpu_count() or 1) // self._workers, 1))
+            recipe = replace(recipe, threads=max(allowed_cores() // self._workers, 1))
         order = _Order(self._key, recipe, self._model, sender, self._isolate)
         try:
             return self._executor.submit(_run_block, order, job, this_pass), order
@@ -141,7 +158,7 @@ class ExecutorEngine:
         if isinstance(error, BrokenExecutor) and order.sender:
             if not self._workers:
                 self._executor, self._isolate = None, True
-                self._workers = min(max(len(self._pace.workers), 2), os.cpu_count() or 1)
+                self._workers = min(max(len(self._pace.workers), 2), allowed_cores())
                 logger.warning(
                     f"{where}: a worker died, and its executor takes no more work. The runs go "
                     f"on in {self._workers} local processes."
@@ -150,8 +167,18 @@ class ExecutorEngine:
             if not self._isolate:
                 logger.warning(f"{where}: workers died. Each now runs the model in a subprocess.")
             self._isolate = True
+        elif isinstance(error, CancelledError):
+            raise RuntimeError(
+                f"{where}: the executor has cancelled its runs, as it does when it or its cluster "
+                "is shut down. Start it again; a store keeps the runs that had finished."
+            ) from error
         else:
             raise error
+
+
+def allowed_cores() -> int:
+    """Return the cores that this process may use. A scheduler gives a job only some of a node's."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 # In a worker's process: the host of each thread, for each engine.

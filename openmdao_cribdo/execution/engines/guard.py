@@ -53,7 +53,12 @@ def main(parent: int, folder: str, output: int | None) -> None:
             break
         psutil.wait_procs(killed, timeout=0.1)
     shutil.rmtree(folder, ignore_errors=True)
-    os._exit(status if status >= 0 else BY_SIGNAL - status)
+    os._exit(exit_status(status))
+
+
+def exit_status(status: int) -> int:
+    """Return a child's status as one to exit with. Windows' codes for crashes fill all 32 bits."""
+    return ctypes.c_int32(status).value if status >= 0 else BY_SIGNAL - status
 
 
 def kill_descendants(process: psutil.Process) -> list[psutil.Process]:

@@ -179,7 +179,7 @@ class _Process:
             return _Lost(timed_out(self._timeout), from_outside=False)
         number = -status if status < 0 else status - guard.BY_SIGNAL
         name = next((known.name for known in signal.Signals if known == number), None)
-        how = f"by {name}" if name else f"with status {status}"
+        how = f"by {name}" if name else f"with status {status:{'#x' if status > 255 else 'd'}}"
         return _Lost(crashed(how), from_outside=name in _FROM_OUTSIDE)
 
     def stop(self) -> None:

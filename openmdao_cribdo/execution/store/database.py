@@ -9,11 +9,12 @@ import uuid
 import weakref
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 from openmdao_cribdo.execution.store.encoding import Request
+from openmdao_cribdo.execution.store.journal import connected
 from openmdao_cribdo.execution.store.lock import Lock
 from openmdao_cribdo.files import run_store
 from openmdao_cribdo.files.run_store import RUN_COLUMNS, Damaged, Design, Run
@@ -28,34 +29,22 @@ NewRun = tuple[bytes, bytes, int, str | None]  # Its sample, results, cost and f
 
 def files_of(path: Path) -> list[Path]:
     """Return the store, and the files that lie beside it while it is open."""
-    return [Path(f"{path}{suffix}") for suffix in ("", "-wal", "-shm", "-lock")]
+    return [Path(f"{path}{suffix}") for suffix in ("", "-wal", "-shm", "-journal", "-lock")]
 
 
 class Database:
     """Locks the file, and creates it with these ``variables`` if there is none."""
 
     def __init__(self, path: Path, variables: dict[str, Any]) -> None:
-        lock = Lock(path)
-        try:
+        with ExitStack() as stack:
+            stack.callback(Lock(path).release)
             if not path.exists() or path.stat().st_size == 0:
                 _create(path, variables)
             _verify(path)
-            self._sql = sqlite3.connect(
-                path, timeout=30, isolation_level=None, check_same_thread=False
-            )
-        except BaseException:
-            lock.release()
-            raise
-        self.close = weakref.finalize(self, _close, self._sql, lock, os.getpid())
-        try:
-            # In write-ahead mode this survives a kill whole, and a power cut undamaged.
-            self._sql.execute("PRAGMA synchronous = NORMAL")
-            self._sql.execute("PRAGMA wal_autocheckpoint = 8000")  # Each one waits for the disk.
+            self._sql = stack.enter_context(connected(path))
             self.token, self.variables = run_store.model_in(self._sql)
             self.requests = run_store.requests_in(self._sql)
-        except BaseException:
-            self.close()
-            raise
+            self.close = weakref.finalize(self, _close, stack.pop_all(), os.getpid())
 
     def designs_with(self, values: bytes) -> dict[int, Design]:
         query = "SELECT id FROM designs WHERE checksum = ?"
@@ -139,13 +128,12 @@ def _create(path: Path, variables: dict[str, Any]) -> None:
     """Make the file in one step, so that a kill cannot leave half of it."""
     draft = Path(f"{path}-new")
     # The log of a store that was deleted would be taken for the new one's.
-    for stale in (*files_of(path)[1:3], *files_of(draft), Path(f"{draft}-journal")):
+    for stale in (*files_of(path)[1:-1], *files_of(draft)):
         stale.unlink(missing_ok=True)
     with closing(sqlite3.connect(draft)) as sql:
         sql.executescript(run_store.SCHEMA)
         sql.execute("INSERT INTO model VALUES (?, ?)", (uuid.uuid4().hex, json.dumps(variables)))
         sql.commit()
-        sql.execute("PRAGMA journal_mode = WAL")
     os.replace(draft, path)
 
 
@@ -165,9 +153,6 @@ def _verify(path: Path) -> None:
                 run_store.verified(row)
 
 
-def _close(sql: sqlite3.Connection, lock: Lock, owner: int) -> None:
+def _close(stack: ExitStack, owner: int) -> None:
     if os.getpid() == owner:  # Not in a process that was forked from it.
-        try:
-            sql.close()
-        finally:
-            lock.release()
+        stack.close()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import sqlite3
 from pathlib import Path
 
@@ -13,6 +14,7 @@ class Lock:
     def __init__(self, store: Path) -> None:
         self._file = Path(f"{store}-lock")
         while True:
+            named = self._identity()
             self._connection = sqlite3.connect(
                 self._file, timeout=0.5, isolation_level=None, check_same_thread=False
             )
@@ -23,9 +25,17 @@ class Lock:
                 if error.sqlite_errorname == "SQLITE_BUSY":
                     raise in_use(store) from None
                 raise
-            if self._file.exists():  # Else the last holder removed it as we waited.
+            # The last holder may have removed the file as we waited, and have made another.
+            if named is not None and named == self._identity():
                 return
             self._connection.close()
+
+    def _identity(self) -> tuple[int, int] | None:
+        try:
+            status = os.stat(self._file)
+        except FileNotFoundError:
+            return None
+        return status.st_ino, status.st_ctime_ns
 
     def release(self) -> None:
         with contextlib.suppress(OSError):  # Windows removes no open file.
