@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from openmdao_cribdo.study.certify import certify
     from openmdao_cribdo.study.optimize import optimize
     from openmdao_cribdo.study.result_record import record_result
+    from openmdao_cribdo.uncertainty.conditional import conditional
     from openmdao_cribdo.uncertainty.distributions import (
         gumbel,
         lognormal,
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
         uniform,
         weibull,
     )
+    from openmdao_cribdo.uncertainty.fitted import fitted
     from openmdao_cribdo.uncertainty.kernel_density import kernel_density
     from openmdao_cribdo.uncertainty.sample_set import SampleSet
     from openmdao_cribdo.uncertainty.truncation import truncated
@@ -52,6 +54,8 @@ __all__ = [
     "Uncertainty",
     "bpof",
     "certify",
+    "conditional",
+    "fitted",
     "gumbel",
     "kernel_density",
     "lognormal",
@@ -83,7 +87,9 @@ _MODULES = {
     "reporting.reader": "read_run",
     "sampling.adaptive_pof_comp": "AdaptivePoFComp",
     "sampling.sampling_group": "SamplingGroup",
+    "uncertainty.conditional": "conditional",
     "uncertainty.distributions": "gumbel lognormal normal truncated_normal uniform weibull",
+    "uncertainty.fitted": "fitted",
     "uncertainty.kernel_density": "kernel_density",
     "uncertainty.sample_set": "SampleSet",
     "uncertainty.truncation": "truncated",

@@ -37,6 +37,10 @@ class NormalCopula:
         """Return z for these u."""
         return self._times(points, [factor.T for _, factor in self._blocks])
 
+    def independent(self, points: Array) -> Array:
+        """Return u for these z. Where entries are equal, it is the nearest that there is."""
+        return self._times(points, [np.linalg.pinv(factor).T for _, factor in self._blocks])
+
     def by_independent(self, gradients: Array) -> Array:
         """Return gradients by u, from those by z."""
         return self._times(gradients, [factor for _, factor in self._blocks])

@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from openmdao_cribdo._typing import Array
+
+if TYPE_CHECKING:
+    from openmdao_cribdo.uncertainty.fitted import Fitted
 
 DEEPEST = 37.0  # A normal's tail beyond this is about the smallest number that a double holds.
 LARGEST = 1e300
@@ -18,11 +21,18 @@ class Distribution(ABC):
     """One random variable, or an array of them, with the usual methods of a frozen SciPy one.
 
     ``assumption`` is what a certificate must say of it, with ``{}`` for the input's name.
+    It is ``by_moments`` if a new mean or standard deviation means another of its family.
     """
 
     shape: tuple[int, ...] = ()
     is_discrete: bool = False
     assumption: str | None = None
+    by_moments: bool = False
+
+    @property
+    def fit(self) -> "Fitted | None":
+        """The fit to data that this distribution rests on."""
+        return None
 
     @abstractmethod
     def from_normal(self, z: Array) -> Array:

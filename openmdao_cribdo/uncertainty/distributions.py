@@ -22,7 +22,7 @@ def lognormal(mean: ArrayLike, std: ArrayLike) -> Any:
     """The lognormal distribution. ``mean`` and ``std`` are not those of the logarithm."""
     mean, std = _moments("lognormal", mean, std, positive=True)
     variance = np.log1p((std / mean) ** 2)
-    return stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
+    return _by_moments(stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2)))
 
 
 def gumbel(mean: ArrayLike, std: ArrayLike) -> Any:
@@ -35,8 +35,8 @@ def gumbel(mean: ArrayLike, std: ArrayLike) -> Any:
 def weibull(mean: ArrayLike, std: ArrayLike) -> Any:
     """The two-parameter Weibull distribution, with its lower bound at zero."""
     mean, std = _moments("weibull", mean, std, positive=True)
-    shape = np.vectorize(_weibull_shape)(std / mean)
-    return stats.weibull_min(shape, scale=mean / special.gamma(1 + 1 / shape))
+    shape = _weibull_shape(std / mean)
+    return _by_moments(stats.weibull_min(shape, scale=mean / special.gamma(1 + 1 / shape)))
 
 
 def uniform(lower: ArrayLike, upper: ArrayLike) -> Any:
@@ -56,6 +56,12 @@ def truncated_normal(mean: ArrayLike, std: ArrayLike, lower: ArrayLike, upper: A
     low, high = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
     _check_order("truncated_normal", low, high)
     return stats.truncnorm((low - mean) / std, (high - mean) / std, mean, std)
+
+
+def _by_moments(frozen: Any) -> Any:
+    """Mark a family whose shape changes with its moments, as its sensitivities must know."""
+    frozen.by_moments = True
+    return frozen
 
 
 def _moments(
@@ -91,12 +97,19 @@ def _check_shapes(name: str, first: Array, second: Array) -> None:
         ) from None
 
 
-def _weibull_shape(variation: float) -> float:
-    def mismatch(log_shape: float) -> float:
+def _weibull_shape(variation: Array) -> Array:
+    def log_moment_ratio(log_shape: Any) -> Any:
         inverse = np.exp(-log_shape)
-        moment_ratio = special.gammaln(1 + 2 * inverse) - 2 * special.gammaln(1 + inverse)
-        return float(moment_ratio - np.log1p(variation**2))
+        return special.gammaln(1 + 2 * inverse) - 2 * special.gammaln(1 + inverse)
 
-    if not 1e-5 <= variation <= 1e5:
-        raise ValueError(f"weibull's std / mean must lie in [1e-5, 1e5], got {variation:g}.")
-    return float(np.exp(optimize.brentq(mismatch, -4, 13, xtol=1e-14)))
+    if (wrong := np.extract((variation < 1e-5) | (variation > 1e5), variation)).size:
+        raise ValueError(f"weibull's std / mean must lie in [1e-5, 1e5], got {wrong[0]:g}.")
+    wanted = np.log1p(variation**2)
+    if not variation.ndim:  # Stored runs are found by their samples, to the last bit of this root.
+        return np.exp(optimize.brentq(lambda t: log_moment_ratio(t) - wanted, -4, 13, xtol=1e-14))
+    log_shape = -np.log(wanted) / 2
+    for _ in range(5):  # Newton's method, on a curve that is nearly straight in logarithms
+        inverse, ratio = np.exp(-log_shape), log_moment_ratio(log_shape)
+        slope = 2 * inverse * (special.digamma(1 + inverse) - special.digamma(1 + 2 * inverse))
+        log_shape -= np.log(ratio / wanted) * ratio / slope
+    return np.exp(log_shape)

@@ -1,16 +1,21 @@
 """The inputs as a function of independent standard normal variables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.errors import suggestion
+from openmdao_cribdo.errors import check_choice, check_count, suggestion
+from openmdao_cribdo.uncertainty import shifts
+from openmdao_cribdo.uncertainty.conditional import Conditional, ConditionalMarginal, parents_first
 from openmdao_cribdo.uncertainty.copula import NormalCopula
 from openmdao_cribdo.uncertainty.correlation import correlated_pairs
-from openmdao_cribdo.uncertainty.marginal import Marginal
+from openmdao_cribdo.uncertainty.designs import METHODS, standard_normal
+from openmdao_cribdo.uncertainty.fit_draws import FitDraws
+from openmdao_cribdo.uncertainty.location_scale import joint_pivots
+from openmdao_cribdo.uncertainty.marginal import STEP, Marginal
 from openmdao_cribdo.uncertainty.nataf import normal_correlations
 
 
@@ -18,7 +23,8 @@ class JointDistribution:
     """Marginals joined by a normal copula. A point has a standard normal for each scalar entry.
 
     ``labels`` names the entries in order, and ``slices`` says which are each input's. ``pairs``
-    has the correlations that were asked for, which are Spearman's if ``of_ranks``.
+    has the correlations that were asked for, which are Spearman's if ``of_ranks``. The
+    standard normal of a conditional input is what is left of it once those it is given are known.
     """
 
     def __init__(
@@ -36,8 +42,23 @@ class JointDistribution:
                 "Uncertainty needs a mapping with at least one input, such as "
                 f"{{'F': cr.normal(500, 100)}}; got {marginals!r}."
             )
-        self.units = checked_units(units, marginals)
-        self.marginals = {name: Marginal(name, source) for name, source in marginals.items()}
+        for name in marginals:
+            if not isinstance(name, str) or not name:
+                raise ValueError(f"Each input needs a name of its own, as text; got {name!r}.")
+        self._order, built = parents_first(marginals), dict[str, Marginal]()
+        parents = {n for s in marginals.values() if isinstance(s, Conditional) for n in s.given}
+        medians: dict[str, Array] = {}
+        for name in self._order:
+            if isinstance(source := marginals[name], Conditional):
+                built[name] = ConditionalMarginal(name, source, medians, self._drawn)
+            else:
+                built[name] = Marginal(name, source)
+            if name in parents:
+                medians[name] = built[name].from_normal(np.zeros((1, built[name].size)), medians)
+        self.marginals = {name: built[name] for name in marginals}
+        self._plain = {n: m.distribution for n, m in self.marginals.items() if not m.given}
+        self._fits = {name: own.fit for name, own in self._plain.items() if own.fit is not None}
+        self.units = self._with_units_of_data(units or {})
         self.labels: list[str] = []
         self.slices: dict[str, slice] = {}
         for name, marginal in self.marginals.items():
@@ -47,11 +68,22 @@ class JointDistribution:
         self.of_ranks = rank_correlation is not None
         given = rank_correlation if self.of_ranks else correlation
         self.pairs = correlated_pairs(given, self.labels, self.slices)
+        self._check_correlated()
         NormalCopula(self.pairs, "No set of variables has these correlations together")
-        self.copula = NormalCopula(
+        self.copula = self.nataf_copula()
+        self._check_fitted()
+
+    def nataf_copula(self) -> NormalCopula:
+        """Return the copula that gives the marginals their correlations."""
+        return NormalCopula(
             normal_correlations(list(self.marginals.values()), self.pairs, self.of_ranks),
             "These distributions cannot have these correlations in a Nataf model",
         )
+
+    @property
+    def fitted(self) -> list[str]:
+        """The names of the inputs that were fitted to data."""
+        return list(self._fits)
 
     @property
     def is_continuous(self) -> bool:
@@ -61,13 +93,13 @@ class JointDistribution:
     @property
     def assumptions(self) -> list[str]:
         """What a certificate must say that these distributions take for granted."""
-        clauses = {name: m.distribution.assumption for name, m in self.marginals.items()}
+        clauses = {name: own.assumption for name, own in self._plain.items()}
         return [clause.format(name) for name, clause in clauses.items() if clause]
 
     def values_at(self, points: Array) -> dict[str, Array]:
         """Return each input's values at points of shape (m, dimension)."""
-        z = self.copula.correlated(points)
-        return {n: m.from_normal(z[:, self.slices[n]]) for n, m in self.marginals.items()}
+        values = self._values(self.copula.correlated(points), self._order, {})
+        return {name: values[name] for name in self.marginals}
 
     def normal_gradients(self, points: Array, gradients: Mapping[str, Array]) -> Array:
         """Return gradients by the standard normals, of shape (m, outputs, dimension).
@@ -78,10 +110,19 @@ class JointDistribution:
         z = self.copula.correlated(points)
         outputs = next(iter(gradients.values())).shape[1]
         by_z = np.zeros((len(points), outputs, self.dimension))
+        values = self._values(z, self._order, {}) if len(self._plain) < len(self._order) else {}
         for name, marginal in self.marginals.items():
-            if not marginal.is_discrete:
-                own = self.slices[name]
-                by_z[..., own] = gradients[name] * marginal.slope(z[:, own])[:, None, :]
+            if marginal.is_discrete:
+                continue
+            own = self.slices[name]
+            by_z[..., own] += gradients[name] * marginal.slope(z[:, own], values)[:, None, :]
+            later = self._descendants(name)
+            for entry in range(own.start, own.stop) if later else ():
+                step = STEP * (np.arange(self.dimension) == entry)
+                up, down = (self._values(z + h, [name, *later], values) for h in (step, -step))
+                for child in (child for child in later if not self.marginals[child].is_discrete):
+                    slope = (up[child] - down[child]).reshape(len(z), 1, -1) / (2 * STEP)
+                    by_z[..., entry] += np.sum(gradients[child] * slope, axis=-1)
         return self.copula.by_independent(by_z)
 
     def extreme_directions(self, entries: ArrayLike) -> Array:
@@ -91,9 +132,15 @@ class JointDistribution:
         has a row of ``dimension`` numbers for each, so ask for very many a few at a time.
         """
         index = np.atleast_1d(np.asarray(entries, dtype=int))
-        axes = np.zeros((len(index), self.dimension))
-        axes[np.arange(len(index)), index] = 1.0
-        return self.copula.by_independent(axes)
+        axes = self._axes(index)
+        directions = np.array(self.copula.by_independent(axes))
+        rows = axes[:, self._conditional_entries()].any(axis=1)
+        if rows.any():  # Those grow with what they are given too, as the slopes at the origin say.
+            by_input = {name: axes[None, rows, own] for name, own in self.slices.items()}
+            slopes = self.normal_gradients(np.zeros((1, self.dimension)), by_input)[0]
+            lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
+            directions[rows] = np.divide(slopes, lengths, out=directions[rows], where=lengths > 0)
+        return directions
 
     def importance(self, directions: Array, weights: Array | None = None) -> dict[str, float]:
         """Return each input's importance factor, from the normals of limit states at design points.
@@ -110,6 +157,109 @@ class JointDistribution:
             return {}
         factors = (shares / shares.sum() / np.where(lengths > 0, lengths, 1.0)) @ squares
         return {name: float(factors[own].sum()) for name, own in self.slices.items()}
+
+    def draws(
+        self, count: int, rng: np.random.Generator, data_factor: float = 1, method: str = "random"
+    ) -> FitDraws:
+        """Return joint draws of the fitted inputs' true parameters, from independent data sets.
+
+        ``data_factor=2`` gives those that twice as many data with the same estimates would.
+        """
+        check_choice("method", method, METHODS)
+        sizes = [(fit.standard, round(data_factor * len(fit.data))) for fit in self._fits.values()]
+        pivots = joint_pivots(sizes, check_count("The number of draws", count), method, rng)
+        axes = self._axes([self.slices[name].start for name in self._fits])
+        return FitDraws(
+            count, dict(zip(self._fits, pivots, strict=True)), self._plain, axes, self.copula
+        )
+
+    def moved(self, label: str, mean: ArrayLike = 0.0, std: ArrayLike = 0.0) -> "JointDistribution":
+        """Return the map from standard normals, with these amounts added to an input's moments.
+
+        ``label`` is an input, whose entries all move, or one entry such as "x[2]". A family that
+        was given by its moments, or fitted, gets the new ones. Any other input is shifted, and
+        stretched about its mean. The stated correlations hold, and conditional inputs follow.
+        """
+        return shifts.moved(self, label, mean, std)
+
+    def value_shifts(self, points: Array, labels: Iterable[str] | None = None) -> shifts.Shifts:
+        """Return the derivatives of the values under `moved`, as ``[label]["mean" or "std"]``.
+
+        Each has the shape of ``points``, with a column for each scalar entry. By default there is
+        one for every input.
+        """
+        return shifts.value_shifts(self, points, labels)
+
+    def normal_shifts(self, points: Array, labels: Iterable[str] | None = None) -> shifts.Shifts:
+        """Return those of the points at which this distribution has the moved values, likewise.
+
+        No point gives a discrete input other values, so its derivatives are NaN.
+        """
+        return shifts.normal_shifts(self, points, labels)
+
+    def _values(self, z: Array, names: list[str], known: Mapping[str, Array]) -> dict[str, Array]:
+        values = dict(known)
+        for name in names:
+            values[name] = self.marginals[name].from_normal(z[:, self.slices[name]], values)
+        return values
+
+    def _descendants(self, name: str) -> list[str]:
+        found = [name]
+        for other in self._order[len(self._plain) :]:
+            found += [other] * any(parent in found for parent in self.marginals[other].given)
+        return found[1:]
+
+    def _drawn(self, name: str) -> Array:
+        """Return fixed Sobol samples of a conditional input, for its moments and quantiles."""
+        chain = [n for n in self._order if n == name or name in self._descendants(n)]
+        entries = [i for n in chain for i in range(self.dimension)[self.slices[n]]]
+        factor = self.copula.by_independent(self._axes(entries))
+        factor = factor[:, factor.any(axis=0)]
+        count = min(2**16, 2 ** (24 - factor.shape[1].bit_length()))
+        z = standard_normal(count, factor.shape[1], "sobol", np.random.default_rng(0)) @ factor.T
+        values: dict[str, Array] = {}
+        for marginal in (self.marginals[n] for n in chain):
+            own, z = np.split(z, [marginal.size], axis=1)
+            values[marginal.name] = marginal.from_normal(own, values)
+        return values[name]
+
+    def _axes(self, entries: ArrayLike) -> Array:
+        return np.equal.outer(entries, np.arange(self.dimension)).astype(float)
+
+    def _conditional_entries(self) -> Array:
+        marginals = self.marginals.values()
+        return np.repeat([bool(m.given) for m in marginals], [m.size for m in marginals])
+
+    def _with_units_of_data(self, units: Mapping[str, str | None]) -> dict[str, str]:
+        own = {name: fit.units for name, fit in self._fits.items() if fit.units}
+        for name, unit in own.items():
+            if units.get(name) not in (None, unit):
+                raise ValueError(
+                    f"units gives {name!r} in {units[name]!r}, but its data are in {unit!r}. Leave "
+                    "it out: the values are converted to the model's units."
+                )
+        return checked_units({**own, **units}, self.marginals)
+
+    def _check_correlated(self) -> None:
+        is_conditional = self._conditional_entries()
+        for pair in (pair for pair in self.pairs if is_conditional[list(pair)].any()):
+            own, other = (self.labels[i] for i in sorted(pair, key=lambda i: not is_conditional[i]))
+            raise ValueError(
+                f"{own!r} is conditional, so its function settles its correlation with {other!r}. "
+                "Leave that correlation out, and put the dependence in the function."
+            )
+
+    def _check_fitted(self) -> None:
+        for name in self._fits:
+            axis = self._axes([self.slices[name].start])
+            if self.marginals[name].size > 1:
+                raise ValueError(f"{name!r} is fitted, so its bounds must be single numbers.")
+            if not np.allclose(self.copula.correlated(self.copula.independent(axis)), axis):
+                raise ValueError(
+                    f"{name!r} is fitted, and its correlations leave it no scatter of its own, "
+                    "which the error of the fit needs. Weaken them, or compute the other inputs "
+                    "from it in the model."
+                )
 
 
 def checked_units(

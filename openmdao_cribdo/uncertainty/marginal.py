@@ -1,5 +1,7 @@
 """One uncertain input: its name and its distribution."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,20 +11,28 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.uncertainty.distribution import Distribution
 from openmdao_cribdo.uncertainty.scipy_distribution import ScipyDistribution
 
-_STEP = 1e-4
+Values = Mapping[str, Array]  # by input, with a row for each sample
+STEP = 1e-4  # in standard normals
 
 
 class Marginal:
-    """An uncertain input as a function of standard normal variables, one for each entry."""
+    """An uncertain input as a function of standard normal variables, one for each entry.
+
+    A conditional one is also a function of the ``values`` of the inputs that it is ``given``, and
+    has no ``distribution`` of its own.
+    """
+
+    given: tuple[str, ...] = ()
 
     def __init__(self, name: str, source: Any) -> None:
-        if not isinstance(name, str) or not name:
-            raise ValueError(f"Each input needs a name of its own, as text; got {name!r}.")
         self.name = name
         self.distribution = as_distribution(source, f"Input {name!r}")
         self.shape = self.distribution.shape
-        self.size = int(np.prod(self.shape))
         self.is_discrete = self.distribution.is_discrete
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     @property
     def labels(self) -> list[str]:
@@ -32,29 +42,45 @@ class Marginal:
     def mean(self) -> Array:
         return np.asarray(self.distribution.mean(), dtype=float)
 
-    def from_normal(self, z: Array) -> Array:
+    def std(self) -> Array:
+        return np.asarray(self.distribution.std(), dtype=float)
+
+    def at(self, values: Values) -> Distribution:
+        """Return the distribution at these values of the other inputs."""
+        return self.distribution
+
+    def from_normal(self, z: Array, values: Values) -> Array:
         """Map standard normals of shape (m, size) to values of shape (m, *shape)."""
         z = z.reshape(len(z), *self.shape)
-        values = self.distribution.from_normal(z)
-        lost = np.isnan(values) & ~np.isnan(z)
+        x = self.at(values).from_normal(z)
+        lost = np.isnan(x) & ~np.isnan(z)
         if lost.any():
             raise ValueError(
                 f"The distribution of {self.name!r} gives no value for a tail probability of "
                 f"{special.ndtr(-np.abs(z[lost]).min()):.2g}, and has no density that adds up to "
                 "that tail. Correct its density, or cut the tail off with cr.truncated."
             )
-        return values
+        return x
 
-    def slope(self, z: Array) -> Array:
+    def slope(self, z: Array, values: Values) -> Array:
         """Return the derivative of `from_normal`, with the shape of ``z``."""
-        above, below = self.from_normal(z + _STEP), self.from_normal(z - _STEP)
-        return (above - below).reshape(z.shape) / (2 * _STEP)
+        above, below = self.from_normal(z + STEP, values), self.from_normal(z - STEP, values)
+        return (above - below).reshape(z.shape) / (2 * STEP)
+
+    def inverse_slope(self, z: Array, values: Values) -> Array:
+        """Return 1 / `slope`, from the density, which keeps its digits beside a bound."""
+        if self.is_discrete:
+            return np.full(z.shape, np.nan)
+        log_density = self.at(values).log_density(self.from_normal(z, values)).reshape(z.shape)
+        return np.sqrt(2 * np.pi) * np.exp(log_density + z**2 / 2)
 
 
 def as_distribution(source: Any, what: str) -> Distribution:
     """Return the distribution that a user gave. ``what`` begins an error."""
     if isinstance(source, Distribution):
         return source
+    if hasattr(source, "given") and hasattr(source, "function"):
+        raise TypeError(f"{what} cannot be conditional. Work on the marginal inside its function.")
     is_new_style = hasattr(source, "icdf") and not isinstance(source, type)
     if not is_new_style and (not hasattr(source, "ppf") or _needs_parameters(source)):
         raise TypeError(

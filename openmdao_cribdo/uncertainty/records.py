@@ -6,15 +6,17 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from openmdao_cribdo._json import decoded_number, encoded
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.uncertainty.conditional import ConditionalMarginal
 from openmdao_cribdo.uncertainty.distribution import Distribution
 from openmdao_cribdo.uncertainty.expressions import expression_of, parsed
+from openmdao_cribdo.uncertainty.fitted import Fitted
 from openmdao_cribdo.uncertainty.joint import JointDistribution
 from openmdao_cribdo.uncertainty.kernel_density import KernelDensity
-from openmdao_cribdo.uncertainty.marginal import as_distribution
+from openmdao_cribdo.uncertainty.marginal import Marginal, as_distribution
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.scipy_distribution import ScipyDistribution
 from openmdao_cribdo.uncertainty.scipy_source import parameters
@@ -29,9 +31,9 @@ def record_of_distributions(joint: JointDistribution) -> Record:
     """Return "inputs" and "dependence"."""
     inputs = {
         name: {
-            "distribution": _record(marginal.distribution),
+            "distribution": _record_of_input(marginal),
             "mean": marginal.mean(),
-            "std": marginal.distribution.std(),
+            "std": marginal.std(),
             "units": joint.units.get(name),
         }
         for name, marginal in joint.marginals.items()
@@ -78,6 +80,8 @@ def rebuilt(record: Record, name: str) -> Distribution:
         return Truncated(parent, np.asarray(given["lower"]), np.asarray(given["upper"]))
     if kind == "kernel_density":
         return KernelDensity(**given, sha256=record["sha256"])
+    if fit := record.get("fitted"):
+        return Fitted(decoded_number(fit["data"]), fit["family"])
     if kind == "histogram":
         source = stats.rv_histogram((given.pop("density"), given.pop("edges")), density=True)
         source = source(**given)
@@ -104,6 +108,17 @@ def _as_given(value: Any) -> Any:
     return array[()] if array.dtype.kind == "i" else decoded_number(value)
 
 
+def _record_of_input(marginal: Marginal) -> Record:
+    if not isinstance(marginal, ConditionalMarginal):
+        return _record(marginal.distribution)
+    return {
+        "kind": "conditional",
+        "name": f"a function of {', '.join(marginal.given)}",
+        "given": marginal.given,
+        "quantiles": np.quantile(marginal.drawn, special.ndtr(QUANTILE_DEPTHS), axis=0),
+    }
+
+
 def _record(distribution: Distribution) -> Record:
     if isinstance(distribution, Truncated):
         bounds = {"lower": distribution.lower, "upper": distribution.upper}
@@ -122,7 +137,10 @@ def _record(distribution: Distribution) -> Record:
     source = distribution.source
     if distribution.family_name:
         given = {key: np.asarray(value) for key, value in parameters(source).items()}
-        return {"kind": "scipy", "family": distribution.family_name, "parameters": given}
+        record = {"kind": "scipy", "family": distribution.family_name, "parameters": given}
+        if fit := distribution.fit:
+            record["fitted"] = {"family": fit.family, "data": fit.data}
+        return record
     quantiles = _quantiles(distribution)
     # Whatever goes wrong with a distribution of the user's own, it is only not rebuildable.
     with suppress(Exception), warnings.catch_warnings():

@@ -30,6 +30,24 @@ class Origin:
     seed: int
 
 
+class MeasuredColumn(np.ndarray):
+    """Values with their units, which indexing, sorting and copying keep, and arithmetic drops."""
+
+    units: str | None = None
+    is_weighted = False
+
+    def __array_finalize__(self, source: Any) -> None:
+        vars(self).update(vars(source) if isinstance(source, MeasuredColumn) else {})
+
+    def __array_wrap__(self, result: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        if isinstance(result, MeasuredColumn):  # changed in place
+            result.units = None
+        return result[()] if return_scalar else result
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
 class SampleSet:
     """Named, read-only arrays with one sample per row.
 
@@ -42,6 +60,8 @@ class SampleSet:
     units : mapping, optional
         OpenMDAO units by name. An input with no entry is in the model's own units.
     """
+
+    is_measured = True  # Then a column brings its units to `fitted`.
 
     def __init__(
         self,
@@ -166,7 +186,15 @@ class SampleSet:
     def __getitem__(self, name: str) -> Array:
         if name not in self._columns:
             raise KeyError(f"The samples have no input {name!r}. {suggestion(name, self)}")
-        return self._columns[name]
+        values, units, is_weighted = (
+            self._columns[name],
+            self._units.get(name),
+            self._weights is not None,
+        )
+        if self.is_measured and (units or is_weighted):
+            values = values.view(MeasuredColumn)
+            values.units, values.is_weighted = units, is_weighted
+        return values
 
     def __repr__(self) -> str:
         weighted = "" if self._weights is None else "weighted "
@@ -192,5 +220,5 @@ def subset(samples: SampleSet, index: Array) -> SampleSet:
     mass = samples.probabilities
     weights = np.full(len(index), 1 / len(samples)) if mass is None else mass[index]
     part = SampleSet({name: samples[name][index] for name in samples}, weights, samples.units)
-    part.part_of = samples.whole
+    part.part_of, part.is_measured = samples.whole, samples.is_measured
     return with_provenance(part, samples.origin, samples.population or len(samples))

@@ -40,6 +40,7 @@ class ScipyDistribution(Distribution):
         )
         self._family = family = getattr(source, "dist", source)
         self.family_name = stock_name(source)
+        self.by_moments = getattr(source, "by_moments", False) is True
         kinds = [kind.__name__ for kind in type(family).__mro__]
         self.is_discrete = "rv_discrete" in kinds or "DiscreteDistribution" in kinds
         # A family has an inverse of its own if it overrides the method that SciPy documents.

@@ -8,6 +8,7 @@ from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.uncertainty.distribution import Distribution, truncated_standard_normal
+from openmdao_cribdo.uncertainty.fitted import Fitted
 from openmdao_cribdo.uncertainty.marginal import as_distribution
 
 
@@ -56,7 +57,7 @@ class Truncated(Distribution):
         if cuts is None:
             first = parent.to_normal(self._broadcast(lower), strictly=True)
             cuts = np.array([first, parent.to_normal(self._broadcast(upper))])
-        self._first, self._last = cuts
+        self._first, self._last = self.cuts = cuts
         self._entries: dict[tuple[Distribution, float, float], Truncated] = {}
         self._mass = _between(self._first, self._last)
         if not np.all(self._last > self._first + 1e-12):
@@ -64,6 +65,10 @@ class Truncated(Distribution):
                 f"truncated's marginal has no probability between {lower} and {upper}; its median "
                 f"is {parent.median()}. Give the bounds in the variable's units."
             )
+
+    @property
+    def fit(self) -> Fitted | None:
+        return self.parent.fit
 
     def from_normal(self, z: Array) -> Array:
         own = truncated_standard_normal(z, self._first, self._last)

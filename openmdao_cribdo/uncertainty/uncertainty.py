@@ -19,12 +19,14 @@ class Uncertainty(JointDistribution):
     Parameters
     ----------
     marginals : mapping
-        For each input's name, a SciPy distribution or one such as ``cr.normal(mean, std)``.
+        For each input's name, a SciPy distribution or one such as ``cr.normal(mean, std)``,
+        ``cr.fitted(data, family)`` or ``cr.conditional(function, given)``.
     correlation : mapping or array_like, optional
         The Pearson correlation of the inputs, as ``{("F", "M"): 0.5}`` or as a matrix. An entry
         of an array is named by its flat index, as ``"x[2]"``.
     units : mapping, optional
-        OpenMDAO units by name. An input with no entry is in the model's own units.
+        OpenMDAO units by name. An input with no entry is in the model's own units, or in those
+        of the column that it was fitted to.
     rank_correlation : mapping or array_like, optional
         Spearman's correlation, in the same forms, in place of ``correlation``.
 
@@ -62,7 +64,9 @@ def from_normal(
     uncertainty: JointDistribution, points: Array, mass: Array | None = None
 ) -> SampleSet:
     """Map independent standard normal points to samples of the inputs."""
-    return SampleSet(uncertainty.values_at(points), mass, uncertainty.units)
+    samples = SampleSet(uncertainty.values_at(points), mass, uncertainty.units)
+    samples.is_measured = False
+    return samples
 
 
 def means(samples: SampleSet) -> dict[str, Array]:
