@@ -161,7 +161,7 @@ class AuxiliaryComp(RiskComp):
                 scale = np.resize(self._scale, len(value))
                 if step and "COBYLA" in step.driver and name != "slack":
                     # COBYLA takes one step length in all variables. The sharp curve of the
-                    # expected excess would keep that length too short to move the design.
+                    # expected excess would keep that length too short: 60% more runs on the column.
                     scale = scale / 10
                 seen = (value + meta["total_adder"]) * meta["total_scaler"] if has_read else 0.0
                 if name == "slack" and has_read:

@@ -42,4 +42,5 @@ class BestDesign:
 
     @property
     def saw_one_objective(self) -> bool:
+        # COBYLA's first few evaluations may step only in variables that the objective ignores.
         return self._evaluations > 3 and len(self._objectives) == 1

@@ -19,11 +19,12 @@ from openmdao_cribdo.measures.systems import soft_margin
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
-# A system's kinks are rounded over this part of the spread of its tail.
+# A system's kinks are rounded over this part of the spread of its tail. Left sharp, thirty bars in
+# series cost SLSQP hundreds of passes.
 _ROUNDING = 0.5
-# The offset is right when it is off by this part of the scatter: less than a limit's back-off.
+# The offset is right when it is off by this part of the scatter. That is less than the least
+# back-off of a PoF limit, so the count of failed samples stays within it.
 _SETTLED = 8e-6
-_WEIGHTED_ALLOWANCE = 0.03
 
 
 class DriverForm(Form):
@@ -45,7 +46,7 @@ class DriverForm(Form):
         self._system = definition.system if smooth and has_kinks else None
         self._offsets, self._width = np.zeros(len(risk.low)), 0.0
         self.begin()
-        self._is_limited, self._has_own_limit = bool(risk.limited.any()), not risk.constraints
+        self._is_limited = bool(risk.limited.any())
         self._spreads: dict[int, float] = {}
         self._last: dict[int, tuple[tuple, Empirical, Empirical | Smoothed, Array | None]] = {}
 
@@ -72,11 +73,12 @@ class DriverForm(Form):
             return term
         return replace(term, by_samples=lambda: by_samples() * slopes)
 
-    def adjust(self, entries: list[Entry], back_off: Array | float) -> bool:
+    def adjust(self, entries: list[Entry]) -> bool:
         """Fit the form to the samples as they are now. Return whether the driver would notice."""
         if not self._kernel and not self._system:
             return False
-        changed, back_offs = False, np.broadcast_to(back_off, len(entries))
+        changed = False
+        # From a far start the tail's spread changes manyfold, and the old width costs 3% in mass.
         if self._system and not 0.5 < self._width / self._width_for(entries[0]) < 2:
             self._width, changed = self._width_for(entries[0]), True
             self.begin()
@@ -84,22 +86,18 @@ class DriverForm(Form):
             p, smooth = self._tail(entry), self._smoothed(entry, 0.0)[0].distribution
             right = getattr(entry.distribution, self._by)(p)
             offset = float(np.nan_to_num(right - getattr(smooth, self._by)(p), posinf=0, neginf=0))
-            room = entry.level - back_offs[entry.index] - right if self._has_own_limit else 0.0
-            changed |= self._correct(entry, offset, room)
+            changed |= self._correct(entry, offset)
         return changed
 
-    def _correct(self, entry: Entry, offset: float, room: float) -> bool:
-        """Take a new offset, and return whether the old one misplaced a limit that matters."""
+    def _correct(self, entry: Entry, offset: float) -> bool:
+        """Take a new offset, and return whether the old one misplaced a limit."""
         i, tolerance = entry.index, _SETTLED * scale_of(entry, self._p)
-        if self._system and entry.exact.mass is not None and self._is_limited:
-            # Importance samples leave more doubt than this, and each further run is dear.
-            self._allowances[i] = max(self._allowances[i], _WEIGHTED_ALLOWANCE * self._width)
         excess, allowance = self._offsets[i] - offset, self._allowances[i]
         error = abs(excess - allowance)
-        is_far = room > 2 * error + 1e-3 * scale_of(entry, self._p)
-        is_wrong = self._is_limited and not is_far and error > allowance + tolerance
+        is_wrong = self._is_limited and error > allowance + tolerance
         if is_wrong and error > self._errors[i] / 3:
-            # Among many variables each run ends at other samples. Stay safe of that scatter.
+            # Among many variables each run ends at other samples. Stay safe of that scatter,
+            # or thirty bars in series never meet their limit.
             self._allowances[i] = max(2 * allowance, error)
         self._offsets[i], self._errors[i] = offset + self._allowances[i], error
         return bool(is_wrong)
@@ -122,7 +120,8 @@ class DriverForm(Form):
         if self._system:
             values, slopes = soft_margin(entry.members, self._system, self._width)
         exact = Empirical(values + offset, entry.exact.mass, entry.exact.population)
-        # The few weighted samples in each of a system's regions leave a superquantile jagged too.
+        # The few weighted samples in each of a system's regions leave a superquantile jagged too,
+        # which costs those bars six times the runs.
         is_jagged = self._system and exact.mass is not None and self._smoothing is None
         smoothing = "auto" if self._kernel or is_jagged else self._smoothing
         return exact, smoothed(exact, smoothing, 0.1 if self._p is None else self._p), slopes

@@ -25,9 +25,15 @@ from openmdao_cribdo.study.restarts import (
 )
 from openmdao_cribdo.study.stationarity import Finding, examine
 
-_MOST_ATTEMPTS, _MOST_ADJUSTMENTS = 4, 10
-# An approach has at most so many runs of the driver, each to this part of the objective.
-_MOST_APPROACHES, _ROUGH = 4, 1e-4
+# Restarts of a driver that has stopped short. Each scales its objective tenfold, so the third
+# mends one that is a thousand times too flat.
+_MOST_ATTEMPTS = 4
+# Corrections of the smoothed forms. An allowance doubles with each, and a system takes about five.
+_MOST_ADJUSTMENTS = 10
+# An approach stops at gains of this part of the objective, which is below its samples' noise.
+_ROUGH = 1e-4
+# Runs of an approach to a system. With one, thirty bars from a far start take thrice the runs.
+_MOST_APPROACHES = 4
 
 
 class DriverRunner:
@@ -153,9 +159,7 @@ class DriverRunner:
 
     def _adjust(self, own: Mapping[str, DriverForm]) -> bool:
         changed = [
-            own[risk.name].adjust(
-                risk.component.current_entries(), self.margins.get(risk.name, 0.0)
-            )
+            own[risk.name].adjust(risk.component.current_entries())
             for risk in self.problem.risks
             if risk.name in own and isinstance(risk.component, RiskComp)
         ]

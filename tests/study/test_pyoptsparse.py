@@ -2,18 +2,17 @@
 
 import openmdao.api as om
 import pytest
+from oracles import ShortColumn, optimal_area
 from problems import column, column_samples, cvxpy_area, started
 
 import openmdao_cribdo as cr
 
-pytest.importorskip("pyoptsparse", reason="pyOptSparse is not installed; it is built from source")
+pytest.importorskip("pyoptsparse", reason="pyOptSparse is not installed; see environment.yml")
 
 
 def solved(risk, optimizer, **options):
     prob = column(risk, 200, **options)
     prob.driver = om.pyOptSparseDriver(optimizer=optimizer, print_results=False)
-    if optimizer == "IPOPT":
-        pytest.importorskip("cyipopt", reason="pyOptSparse's IPOPT needs cyipopt")
     return prob, cr.optimize(started(prob), num_samples=100)
 
 
@@ -45,6 +44,7 @@ def test_other_measures_match_scipy(kind, options):
 def test_a_counted_pof_is_refused():
     prob = column(cr.PoFComp(threshold=1), 200)
     prob.driver = om.pyOptSparseDriver(optimizer="SLSQP", print_results=False)
+    prob.driver.opt_settings["MAXIT"] = 2  # The driver raises an error only once it has ended.
     prob.model.add_constraint("risk.pof", upper=0.05)
     with pytest.raises(RuntimeError, match="count of samples"):
         started(prob).run_driver()
@@ -56,3 +56,18 @@ def test_confidence_and_importance_sampling():
     found = cr.optimize(started(prob), 0.95, importance_sampling=True)
     assert found.verdict == "holds"
     assert found.objective == pytest.approx(316.30, rel=5e-3)
+
+
+@pytest.mark.parametrize("optimizer", ["SLSQP", "IPOPT"])
+@pytest.mark.parametrize(
+    ("method", "limit"),
+    [(None, 0.05), ("screening", 0.05), ("importance_sampling", 1e-6), ("surrogate", 1e-6)],
+)
+def test_the_column_is_certified_by_each_method(optimizer, method, limit):
+    prob = column(cr.BPoFComp(threshold=1, limit=limit), 1024)
+    prob.driver = om.pyOptSparseDriver(optimizer=optimizer, print_results=False)
+    found = cr.optimize(started(prob), 0.95, seed=1, **({method: True} if method else {}))
+    assert (found.status, found.verdict) == ("converged", "holds")
+    least = optimal_area("bpof", limit)
+    assert ShortColumn(found.design["w"], found.design["h"]).bpof() <= limit
+    assert least <= found.objective <= 1.015 * least
