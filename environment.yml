@@ -11,6 +11,7 @@ dependencies:
   - pyoptsparse>=2.13
   - numpy>=2.0
   - scipy>=1.16
+  - mpich
   - mpi4py>=4.0
   - petsc4py
   - pip
