@@ -443,6 +443,15 @@ def drop_coloring(model: System) -> None:
             system._do_sparsity = False
 
 
+def forget_scopes(system: System) -> None:
+    """Have the groups of a system's model find anew which variables take part in linear solves.
+
+    OpenMDAO keeps the names from before a new setup, and takes any other derivative for zero.
+    """
+    for group in root_of(system).system_iter(include_self=True, typ=om.Group):
+        group._scope_cache.clear()
+
+
 def unsized_inputs(root: om.Group) -> list[str]:
     """Return the free inputs that have no shape yet, between ``setup`` and ``final_setup``."""
     nodes = root.get_conn_graph().nodes

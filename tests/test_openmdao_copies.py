@@ -126,6 +126,20 @@ def test_total_product(mode, seeded, wanted):
     assert found[wanted] == pytest.approx([6])
 
 
+def test_forget_scopes():
+    class Renamed(om.Group):
+        part = "one"
+
+        def setup(self):
+            self.add_subsystem(self.part, om.ExecComp("y = 3 * x"), promotes=["*"])
+
+    prob = holding(Renamed())
+    for prob.model.c.part in ("one", "other"):
+        prob.setup().run_model()
+        _openmdao.forget_scopes(prob.model.c)
+        assert prob.compute_totals("y", "x", return_format="array") == 3
+
+
 def test_drop_coloring():
     prob = holding(om.ExecComp("y = maximum(x, 0)", shape=3)).setup()
     prob.set_val("x", [1.0, -1.0, -1.0])

@@ -59,7 +59,7 @@ class ModelFunction:
         return self._entries(self._model.run(from_normal(self._uncertainty, points)))
 
     def linearize(self, points: Array, entries: Array) -> tuple[Array, Array]:
-        outputs, slopes = self._model.linearise(from_normal(self._uncertainty, points))
+        outputs, slopes, _ = self._model.linearise(from_normal(self._uncertainty, points))
         by_input = {
             name: np.hstack([self._factor(r) * slopes[str(r.output)][name] for r in self._risks])
             for name in self._uncertainty.marginals

@@ -2,14 +2,40 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import cloudpickle
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+
+Kind = Literal["error", "mistake", "not finite", "solver", "driver", "trim", "crash", "timeout"]
+_SETTINGS = "<settings>"  # No variable can have this name.
+
+
+class Failure(str):
+    """Why a sample failed. Its first line says what happened.
+
+    A "mistake" is a fault in the model's code that no input explains; an "error" is any other.
+    """
+
+    kind: Kind
+
+    def __new__(cls, kind: Kind, text: str) -> Failure:
+        self = super().__new__(cls, text)
+        self.kind = kind
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Failure, (self.kind, self.text)
+
+    @property
+    def text(self) -> str:
+        return str(self)
 
 
 @dataclass(frozen=True)
@@ -25,12 +51,31 @@ class Job:
     # Differentiate by the value that an input takes in the model, not by the design around which
     # it scatters. This is the one way to differentiate by an input that is only sampled.
     by_samples: bool = False
-    discrete: Mapping[str, Any] = field(default_factory=dict)  # Inputs that the user has changed.
+    # All that a result depends on and is no array: the `discrete_inputs`, and the `settings`.
+    discrete: Mapping[str, Any] = field(default_factory=dict)
     # One row like ``columns``. A sample that fails is tried again from the solution there.
     nominal: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
+
+    @cached_property
+    def discrete_inputs(self) -> dict[str, Any]:
+        """Those that the user has changed."""
+        return {name: value for name, value in self.discrete.items() if name != _SETTINGS}
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """``entries``: by output, the only ones whose derivatives are wanted. ``trim``: the
+        equality that each sample solves, by variable.
+        """
+        return json.loads(self.discrete.get(_SETTINGS, "{}"))
+
+    def with_settings(self, **settings: Any) -> Job:
+        """Return the job with further settings. An empty one is left out."""
+        kept = {name: value for name, value in (self.settings | settings).items() if value}
+        text = {_SETTINGS: json.dumps(kept, sort_keys=True)} if kept else {}
+        return replace(self, discrete=self.discrete_inputs | text)
 
     def size(self, name: str) -> int:
         """Return the number of entries of one of the model's inputs."""
@@ -52,8 +97,8 @@ class Job:
 class Result:
     """Outputs by sample, NaN where one failed; and derivatives, as (samples, of, wrt).
 
-    The first line of a failure's reason says what happened. ``runs`` are those of the samples, and
-    depend on the job alone. ``shared_runs`` are those that a process makes once for many samples.
+    ``runs`` are those of the samples, and depend on the job alone. ``shared_runs`` are those that
+    a process makes once for many samples, less those that it is spared by having just made them.
     """
 
     values: dict[str, Array]
@@ -61,6 +106,7 @@ class Result:
     failures: dict[int, str] = field(default_factory=dict)
     runs: int = 0
     shared_runs: int = 0
+    linearizations: int = 0
 
     @classmethod
     def empty(cls, job: Job) -> Result:
@@ -82,6 +128,7 @@ class Result:
         self.failures |= {start + index: reason for index, reason in part.failures.items()}
         self.runs += part.runs
         self.shared_runs += part.shared_runs
+        self.linearizations += part.linearizations
 
 
 def value_key(value: Any) -> Hashable:

@@ -22,6 +22,7 @@ from openmdao_cribdo.sampling.exposed import (
     given_shapes,
     read_design,
     read_discrete,
+    varied_inputs,
 )
 from openmdao_cribdo.sampling.handover import handed_over
 from openmdao_cribdo.sampling.sampled_model import SampledModel
@@ -71,6 +72,8 @@ class AdaptivePoFComp(om.ExplicitComponent):
             options["uncertainty"],
             None,
             self._design,
+            lambda: varied_inputs(self._evaluator.roles, self),
+            self._evaluator.centre,
         )
         self._last: tuple[Hashable, tuple[int, int]] | None = None
         add_exposed_inputs(self, self._evaluator.roles, self._evaluator.unsized.inputs)

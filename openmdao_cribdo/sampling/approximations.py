@@ -14,6 +14,7 @@ from openmdao.core.system import System
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.sampling import solvers
+from openmdao_cribdo.sampling.dependence import components, fills_partials
 from openmdao_cribdo.sampling.inner_problem import InnerProblem
 
 _SMALLEST_STEP = 1e-12  # OpenMDAO's own floor for a relative step.
@@ -72,6 +73,10 @@ class Approximations:
             if all(meta.get("method") == "fd" for meta in metas):
                 stencils = set(map(Stencil.of, metas))
                 self.whole = stencils.pop() if len(stencils) == 1 else None
+        # Whether the model has derivatives of its own, which cost a linearisation and no run.
+        self.has_partials = self.whole is None and any(
+            c not in self.systems or fills_partials(c) for c in components(inner.root)
+        )
         newtons = filter(solvers.uses_jacobian, inner.root.system_iter(include_self=True))
         needed = {s for newton in newtons for s in newton.system_iter(include_self=True)}
         # A Newton solver shares its partials with the totals, and needs them all.

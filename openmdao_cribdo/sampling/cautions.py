@@ -32,7 +32,7 @@ def unreached(roles: VariableRoles, label: str, limited: Iterable[str]) -> list[
     return [
         Caution(
             f"No uncertain input of {label!r} reaches {output!r}, so its limit is judged as if it "
-            f"had no scatter. Check that {_listed(roles.sampled)} are the inputs that it uses; "
+            f"had no scatter. Check that {listed(roles.sampled)} are the inputs that it uses; "
             "if it has no scatter, put it in nominal and use add_constraint.",
             (output,),
         )
@@ -79,9 +79,9 @@ class DroppedEqualities:
         affected = tuple(y for y in dict.fromkeys(limited) if unsettled & self._flow.upstream(y))
         text = (
             f"The model of {label!r} has equality constraints that the uncertain inputs move: "
-            f"{_listed([name for name in self._all if name in self._moved])}. They are dropped, so "
+            f"{listed([name for name in self._all if name in self._moved])}. They are dropped, so "
             "no sample obeys them"
-            + (f", and no limit on {_listed(affected)} can be certified" if affected else "")
+            + (f", and no limit on {listed(affected)} can be certified" if affected else "")
             + ". Have model return the Problem with its driver and set run_driver=True, or close "
             "them with a solver (in dymos, solve_segments). If they are requirements and not "
             "equations, move them to the outer problem."
@@ -108,7 +108,7 @@ def _extremes(columns: Mapping[str, Array]) -> dict[str, Array]:
     return {name: column[rows] for name, column in columns.items()}
 
 
-def _listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str]) -> str:
     names = list(names)
     more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
     return ", ".join(map(repr, names[:_NAMED])) + more

@@ -36,7 +36,7 @@ class Dependence:
             for metas in responses:
                 self._graph.add_edges_from((meta["source"], _DRIVER) for meta in metas.values())
         differentiable = _openmdao.setup_arguments(inner.problem)["derivatives"]
-        self._own = {} if inner.runs_driver else {c.pathname: c for c in _components(inner.root)}
+        self._own = {} if inner.runs_driver else {c.pathname: c for c in components(inner.root)}
         self._blind = {
             path for path, c in self._own.items() if not (differentiable and _has_derivatives(c))
         }
@@ -116,27 +116,27 @@ class Dependence:
         )
 
 
-def _components(system: System) -> list[Component]:
+def components(system: System) -> list[Component]:
     """Return the components whose own partials are used."""
     if isinstance(system, Component):
         return [system] * (not isinstance(system, om.IndepVarComp))
     if _openmdao.approximates(system):
         return []
-    return [found for child in solvers.children(system) for found in _components(child)]
+    return [found for child in solvers.children(system) for found in components(child)]
 
 
 def _has_derivatives(component: Component) -> bool:
     is_automatic = isinstance(component, om.ExecComp) or component.options["derivs_method"] == "jax"
     if component.matrix_free or is_automatic:
         return True
-    explicit = isinstance(component, om.ExplicitComponent)
-    base, method = (
-        (om.ExplicitComponent, "compute_partials")
-        if explicit
-        else (om.ImplicitComponent, "linearize")
-    )
-    fills = getattr(type(component), method) is not getattr(base, method)
     return any(
-        fills or meta.get("method") or abs(meta["val"]).sum() > 0
+        fills_partials(component) or meta.get("method") or abs(meta["val"]).sum() > 0
         for meta in _openmdao.declared_partials(component)
     )
+
+
+def fills_partials(component: Component) -> bool:
+    """Whether a component has code of its own for its partials."""
+    if isinstance(component, om.ExplicitComponent):
+        return type(component).compute_partials is not om.ExplicitComponent.compute_partials
+    return type(component).linearize is not om.ImplicitComponent.linearize

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import warnings
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import openmdao.api as om
@@ -21,6 +21,7 @@ from openmdao_cribdo.execution.options import declare_dispatch_options, wants_sm
 from openmdao_cribdo.sampling import failures, low_fidelity
 from openmdao_cribdo.sampling.cautions import Caution, DroppedEqualities, unreached
 from openmdao_cribdo.sampling.exposed import design_key
+from openmdao_cribdo.sampling.gradient_check import GradientCheck
 from openmdao_cribdo.sampling.interface import Interface
 from openmdao_cribdo.sampling.model_spec import ModelSpec, Shape, remove_folders
 from openmdao_cribdo.sampling.roles import VariableRoles
@@ -69,6 +70,18 @@ def _on_failure(name: str, value: Any) -> None:
     check_choice(name, value, ("raise", "fail"))
 
 
+class StandIn(Protocol):
+    """Answers for a model: at its nominal point, or at the one sample that its group then has."""
+
+    def values(self, design: Mapping[str, Array], nominal: bool) -> Mapping[str, Array]:
+        """Return each output, flat."""
+
+    def derivatives(
+        self, design: Mapping[str, Array], nominal: bool
+    ) -> Mapping[tuple[str, str], Array]:
+        """Return a matrix for each (output, input). One that is missing is zero."""
+
+
 class Evaluator:
     """Runs the model of a SamplingGroup or an AdaptivePoFComp at any design and samples."""
 
@@ -83,6 +96,7 @@ class Evaluator:
         # Set by certification: told of runs before they are made, and may refuse them.
         self.before_runs: Callable[[int], None] | None = None
         self.is_paused = False
+        self.stand_in: StandIn | None = None  # While there is one, a ModelComp makes no run.
         self.memory: RunMemory | None = None
         self.limited: list[str] = []  # The outputs whose risks have limits.
         self.unsized = Unsized()
@@ -114,15 +128,18 @@ class Evaluator:
         self.spec, self.vectorised = spec, spec.vec_size_option is not None
         self.roles = VariableRoles(self.where, interface, samples, inputs, perturb, self.vectorised)
         self._defaults = {name: value_key(value) for name, value in self.roles.discrete.items()}
-        self._retry_from = self._nominal() if interface.probe.has_state else {}
+        self._retry_from = self.centre() if interface.probe.has_state else {}
         self._equalities = DroppedEqualities(self.roles, self.roles.columns(samples, samples.units))
         batch = _PARALLEL_BATCH if wants_small_batches(self._system) else _BATCH
         entries = sum(variable.size for variable in self.roles.sampled.values())
         batch = min(batch, max(_BATCH_ENTRIES >> (entries - 1).bit_length(), _DENSE_BATCH))
-        self.runner = Runner(spec, _DENSE_BATCH if interface.has_dense_partials else batch)
+        batch = _DENSE_BATCH if interface.has_dense_partials else batch
+        # A restart from a store must count as the first study did, wherever that was stopped.
+        self.runner = Runner(spec, batch, resumes=self._system.options["store"] is None)
+        self.gradient_check = GradientCheck(self)
         self.runner.adopt(interface.probe)
 
-    def _nominal(self) -> dict[str, Array]:
+    def centre(self) -> dict[str, Array]:
         """Return one row of the inputs' means, or of their medians where they have none."""
         centre = {
             name: mean if np.isfinite(mean).all() else np.median(self.samples[name], axis=0)
@@ -191,7 +208,7 @@ class Evaluator:
         """Return what a user must know before relying on limits on these outputs."""
         real, limited = {name: value.real for name, value in design.items()}, list(limited)
         key = (design_key(real), self.discrete_key)
-        self._equalities.look(key, lambda rows, of: self._run(self._job(real, rows, of)).values)
+        self._equalities.look(key, lambda rows, of: self.probe(real, rows, of).values)
         dropped = self._equalities.cautions(self.label, limited)
         barred = {name for caution in dropped for name in caution.outputs}
         return dropped + unreached(self.roles, self.label, [y for y in limited if y not in barred])
@@ -220,6 +237,7 @@ class Evaluator:
         rows: Array | None = None,
         nominal: bool = False,
         by_samples: bool = False,
+        entries: Mapping[str, Sequence[int]] | None = None,
     ) -> Result:
         """Run the samples and differentiate by the inputs in ``wrt``, as `Job` describes.
 
@@ -228,8 +246,13 @@ class Evaluator:
         keep_going = self.keep_going and not nominal and rows is None
         job = self._job(design, columns, outputs)
         job = replace(job, wrt=wrt, keep_going=keep_going, by_samples=by_samples)
+        if wrt and entries:
+            wanted = {
+                n: np.arange(job.outputs[n])[list(entries[n])] for n in job.outputs if n in entries
+            }
+            job = job.with_settings(entries={n: np.unique(w).tolist() for n, w in wanted.items()})
         job = job if rows is None else job.part(rows)
-        if self.memory is None or nominal:
+        if self.memory is None or nominal or entries:
             result = self._run(job, nominal)
         else:
             result = self.memory.run(job, self.discrete_key, self._run)
@@ -238,6 +261,28 @@ class Evaluator:
             which = None if nominal else first if rows is None else int(rows[first])
             raise self._error(which, job.part(slice(first, first + 1)), result.failures[first])
         return result
+
+    def probe(
+        self,
+        design: Mapping[str, Array],
+        columns: Mapping[str, Array],
+        outputs: Iterable[str],
+        wrt: tuple[str, ...] = (),
+    ) -> Result:
+        """Run points that may fail, and differentiate by the values that inputs take there."""
+        return self._run(replace(self._job(design, columns, outputs), wrt=wrt, by_samples=True))
+
+    def check_derivatives(self, pairs: Iterable[tuple[str, str]]) -> None:
+        """Refuse derivatives, each (of, wrt), that would be zero only because they are missing."""
+        for of, wrt in pairs:
+            blind = self.roles.interface.flow.without_derivatives(of, wrt)
+            if blind:
+                raise RuntimeError(
+                    f"{self.where}: d({of})/d({wrt}) is needed, but {blind[0]!r} in the "
+                    "model provides no derivatives, and they would be taken as zero. Add "
+                    "declare_partials('*', '*', method='fd') to it, call approx_totals() on the "
+                    "model, or use a gradient-free driver like COBYLA."
+                )
 
     def _job(
         self, design: Mapping[str, Array], columns: Mapping[str, Array], outputs: Iterable[str]
@@ -252,16 +297,17 @@ class Evaluator:
         dispatcher = self._dispatcher
         result = self.runner.run(job) if dispatcher is None else dispatcher.run(job, nominal)
         self.runs += result.runs + result.shared_runs - len(job)
+        stored = bool(job.wrt) * self.roles.interface.has_partials  # A store does not count them.
+        self.linearizations += result.linearizations or stored * (len(job) - len(result.failures))
         if job.wrt:
-            self.linearizations += len(job)
             self._prices[job.wrt] = max(result.runs / len(job) - 1, 0.0)
         return result
 
     def _error(self, sample: int | None, job: Job, reason: str) -> om.AnalysisError:
         """Word the failure of a job's one row. The advice depends on how the nominal point does."""
         works = False
-        if sample is not None and not failures.is_mistake(reason):
-            works = not self._run(self._job(job.design, self._nominal(), job.outputs)).failures
+        if sample is not None and failures.kind_of(reason) != "mistake":
+            works = not self._run(self._job(job.design, self.centre(), job.outputs)).failures
         which = "the nominal point" if sample is None else f"sample {sample}"
         inputs = {name: column[0] for name, column in job.points().items()}
         return failures.failure_error(

@@ -7,6 +7,7 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.sampling.model_spec import Shape
 from openmdao_cribdo.sampling.roles import VariableRoles, local_name
 
@@ -39,6 +40,14 @@ def read_discrete(roles: VariableRoles, discrete_inputs: Any) -> dict[str, Any]:
 def read_design(roles: VariableRoles, inputs: Any) -> dict[str, Array]:
     """Return a flat copy of each exposed input, from a component's input vector."""
     return {name: inputs[local_name(name)].ravel().copy() for name in roles.exposed}
+
+
+def varied_inputs(roles: VariableRoles, component: om.ExplicitComponent) -> tuple[str, ...]:
+    """Return the exposed inputs that a design variable of the outer problem reaches."""
+    wiring = Wiring(component)
+    variables = wiring.root.get_design_vars(get_sizes=False, use_prom_ivc=True)
+    reached = set().union(*(wiring.downstream(meta["source"]) for meta in variables.values()))
+    return tuple(n for n in roles.exposed if f"{component.pathname}.{local_name(n)}" in reached)
 
 
 def design_key(design: Mapping[str, Array]) -> Hashable:

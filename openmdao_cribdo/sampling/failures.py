@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 import openmdao
 import openmdao.api as om
+from openmdao.solvers.solver import Solver
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.execution.job import Failure, Kind
 from openmdao_cribdo.execution.lost_runs import WorkerDied, is_crash, timeout_in
 
 _NOT_THE_USERS = tuple(str(Path(file).parent) + "/" for file in (openmdao.__file__, __file__))
@@ -28,18 +30,41 @@ _MISTAKES = (
     NotImplementedError,
     SyntaxError,
 )
-_MISTAKE = "a fault in its code, "
 
 
-def reason_for(error: BaseException) -> str:
+class Unsolved(om.AnalysisError):
+    """Raised by this package where it knows which iteration has failed."""
+
+    def __init__(self, text: str, kind: Kind = "solver") -> None:
+        super().__init__(text)
+        self.kind = kind
+
+
+def solver_that_raised(error: BaseException) -> Solver | None:
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    raiser = frames[-1].f_locals.get("self") if frames else None
+    return raiser if isinstance(raiser, Solver) else None
+
+
+def _kind_of(error: BaseException) -> Kind:
+    if isinstance(error, Unsolved):
+        return error.kind
+    if isinstance(error, _MISTAKES):
+        return "mistake"
+    return "error" if solver_that_raised(error) is None else "solver"
+
+
+def reason_for(error: BaseException) -> Failure:
     """Return one line on what happened, and then the last of the model's own frames."""
+    kind = _kind_of(error)
     if isinstance(error, SystemExit):
         headline = f"the model called sys.exit({'' if error.code is None else repr(error.code)})"
     else:
         words = " ".join(str(error).split())
         if len(words) > _HEADLINE:  # An external code's output ends with what matters.
             words = f"{words[: _HEADLINE // 2]} ... {words[-_HEADLINE // 2 :]}"
-        headline = f"{_MISTAKE * isinstance(error, _MISTAKES)}{type(error).__name__}: {words}"
+        name = "" if isinstance(error, Unsolved) else f"{type(error).__name__}: "
+        headline = "a fault in its code, " * (kind == "mistake") + name + words
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
@@ -47,11 +72,14 @@ def reason_for(error: BaseException) -> str:
         and not frame.filename.endswith("contextlib.py")
     ]
     lines = [f'File "{f.filename}", line {f.lineno}, in {f.name}\n  {f.line}' for f in frames]
-    return "\n".join([headline, *list(dict.fromkeys(lines))[-_FRAMES:]])
+    return Failure(kind, "\n".join([headline, *list(dict.fromkeys(lines))[-_FRAMES:]]))
 
 
-def is_mistake(reason: str) -> bool:
-    return reason.startswith(_MISTAKE)
+def kind_of(reason: str) -> Kind:
+    """Return the kind of a failure. That of a lost worker may come as bare text."""
+    if isinstance(reason, Failure):
+        return reason.kind
+    return "crash" if is_crash(reason) else "error" if timeout_in(reason) is None else "timeout"
 
 
 def failure_error(
@@ -63,23 +91,22 @@ def failure_error(
 ) -> om.AnalysisError:
     """Return the error for a failed sample. ``design`` holds what differs from the defaults."""
     headline, _, frames = reason.strip().partition("\n")
-    error = (WorkerDied if is_crash(reason) else om.AnalysisError)(
+    error = (WorkerDied if kind_of(reason) == "crash" else om.AnalysisError)(
         f"{which} failed: {headline}\n  its inputs: {_listed(inputs)}\n"
         f"  the design: {_listed(design) or 'as the model was built'}\n"
-        + _advice(headline, nominal_works)
+        + _advice(kind_of(reason), nominal_works)
     )
     if frames:
         error.add_note(f"In the model:\n{textwrap.indent(frames, '  ')}")
     return error
 
 
-def _advice(headline: str, nominal_works: bool) -> str:
-    if is_mistake(headline):
+def _advice(kind: Kind, nominal_works: bool) -> str:
+    if kind == "mistake":
         return "Correct the model, or the files and programs that it needs."
-    if timeout_in(headline) is not None:
+    if kind == "timeout":
         return "Raise timeout if the run only needs longer, or else try your own model there."
-    is_driver = "model's driver" in headline
-    is_solver = is_driver or "Solver '" in headline or "failed to converge" in headline
+    is_solver = kind in ("solver", "driver")
     if is_solver and not nominal_works:
         return (
             "It fails at the nominal point too, so it lacks a good start or this design has no "
@@ -87,10 +114,9 @@ def _advice(headline: str, nominal_works: bool) -> str:
             "set_val, or which you have run; or tighten the bounds of the design."
         )
     if is_solver:
-        what = "driver" if is_driver else "solver"
         return (
             f"It also failed from the nominal solution. Run your own Problem at these inputs: the "
-            f"{what} may need more iterations or a better start, or the distribution may reach "
+            f"{kind} may need more iterations or a better start, or the distribution may reach "
             "where no solution exists."
         )
     if not nominal_works:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from openmdao.core.system import System
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
@@ -21,7 +21,26 @@ class State(NamedTuple):
 
     vectors: list[Array]
     discrete: dict[str, Any]
-    residuals: dict[System, float]
+    residuals: dict[str, float]
+
+
+@dataclass
+class Tally:
+    """The points at which some copies of a model have been run, and linearised."""
+
+    runs: int = 0
+    shared_runs: int = 0
+    linearizations: int = 0
+
+    @contextmanager
+    def shared(self) -> Iterator[None]:
+        """Count the runs of this block as made once for many samples."""
+        before = self.runs
+        try:
+            yield
+        finally:
+            self.shared_runs += self.runs - before
+            self.runs = before
 
 
 class InnerProblem:
@@ -30,6 +49,8 @@ class InnerProblem:
     def __init__(self, spec: ModelSpec, size: int | None, complex_step: bool = False) -> None:
         self.copy = spec.copy(size, complex_step)
         self.problem, self.size, self.runs_driver = self.copy.problem, size, spec.run_driver
+        self.tally, self.points = Tally(), size or 1
+        self.passes = 0  # Of this copy alone: while it stays the same, so does the copy's state.
         self.root = root = self.problem.model
         if complex_step:
             self._check_complex_step()
@@ -110,11 +131,14 @@ class InnerProblem:
         """
         self._load(values, discrete, start or self.start)
         try:
-            if start is None:
-                self._solve(self.start)
+            if self.runs_driver:
+                self._count()
+                with solvers.content_with(self.root, start.residuals if start else {}):
+                    own_driver.run_own_driver(self.problem, (start or self.start).residuals)
+            elif self.has_state:
+                solvers.solve(self.root, self._pass, start.residuals if start else {})
             else:
-                with solvers.content_with(start.residuals):
-                    self._solve(start)
+                self._pass()
         except BaseException:
             self.clear_linear()
             raise
@@ -133,11 +157,13 @@ class InnerProblem:
             else:
                 self.view(name).reshape(-1, value.shape[-1])[:] = value
 
-    def _solve(self, start: State) -> None:
-        if self.runs_driver:
-            own_driver.run_own_driver(self.problem, start.residuals)
-        else:
-            self.root.run_solve_nonlinear()
+    def _count(self) -> None:
+        self.passes += 1
+        self.tally.runs += self.points
+
+    def _pass(self) -> None:
+        self._count()
+        self.root.run_solve_nonlinear()
 
     def clear_linear(self) -> None:
         """Zero the linear vectors, where a failed run may have left NaN."""

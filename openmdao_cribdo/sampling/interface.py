@@ -54,6 +54,7 @@ class Interface:
         self.flow = Dependence(self.probe)
         approximations = Approximations(self.probe)
         self.takes_differences = approximations.are_differences
+        self.has_partials = approximations.has_partials
         # Unless we difference it as a whole, OpenMDAO steps one point after another.
         self.has_dense_partials = larger is not None and (
             _has_dense_partials(self.probe, larger)

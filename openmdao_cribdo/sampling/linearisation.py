@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from openmdao_cribdo.sampling.inner_problem import InnerProblem, State
 
 Sizes = Mapping[str, int]  # The entries of each variable, for one point.
 Blocks = Mapping[tuple[str, str], Array]  # By (of, wrt), with the shape (points, of, wrt).
+Entries = Mapping[str, Sequence[int]]  # For some outputs, the only entries that are wanted.
 _AGREEMENT = 1e-4
 
 
@@ -27,13 +28,6 @@ class Run(NamedTuple):
     values: Mapping[str, Array]
     discrete: Mapping[str, Any]
     start: State | None = None
-
-
-class Cost(NamedTuple):
-    """Further runs of the whole batch: for its own derivatives, and once for all later ones."""
-
-    own: int
-    shared: int = 0
 
 
 def has_own_products(model: System) -> bool:
@@ -59,25 +53,26 @@ class Linearisation:
         self._modes: dict[tuple, tuple[str, ...]] = {}
         self._narrowed_to: tuple | None = None
 
-    def fill(self, blocks: Blocks, of: Sizes, wrt: Sizes, run: Run) -> Cost:
+    def fill(self, blocks: Blocks, of: Sizes, wrt: Sizes, run: Run, entries: Entries) -> None:
         """Write the derivatives at the run that has just been made."""
-        stencil = self._approximations.stencil(list(wrt))
+        inner, stencil = self._inner, self._approximations.stencil(list(wrt))
         if stencil is not None:
-            return Cost(self._difference(blocks, of, wrt, run, stencil))
-        before, shared = self._approximations.computes(), 0
+            return self._difference(blocks, of, wrt, run, stencil)
+        before = self._approximations.computes()
         with self._linearised(of, wrt):
             after = self._approximations.computes()
+            steps = max((b - a for a, b in zip(before, after, strict=True)), default=0)
+            inner.tally.runs += steps * inner.points
+            inner.tally.linearizations += self._approximations.has_partials * inner.points
             modes, trial = self._supported(of, wrt), None
             if modes is None:
                 modes, trial = self._try_both(of, wrt)
             if trial is None:
-                self._products(blocks, of, wrt, modes)
-        own = max((b - a for a, b in zip(before, after, strict=True)), default=0)
-        if trial is not None:
+                return self._products(blocks, of, wrt, modes, entries)
+        with inner.tally.shared():
             self._modes[*of, None, *wrt] = (self._referee(trial, run),)
-            self._inner.run(*run)
-            shared = 2 + self.fill(blocks, of, wrt, run).own
-        return Cost(own, shared)
+            inner.run(*run)
+            return self.fill(blocks, of, wrt, run, entries)
 
     @contextmanager
     def _linearised(self, of: Sizes, wrt: Sizes) -> Iterator[None]:
@@ -103,20 +98,24 @@ class Linearisation:
         self._inner.clear_linear()
         return _openmdao.total_product(self._inner.root, mode, seed, others)
 
-    def _products(self, blocks: Blocks, of: Sizes, wrt: Sizes, modes: tuple[str, ...]) -> None:
+    def _products(
+        self, blocks: Blocks, of: Sizes, wrt: Sizes, modes: tuple[str, ...], entries: Entries
+    ) -> None:
         """A product gives one entry at every point of a batch, since the points are independent.
 
         In reverse, an input that the points share would get their sum: they then go one by one.
         """
         inner, count = self._inner, len(next(iter(blocks.values())))
         shared = inner.size is not None and any(inner.view(n).size == s for n, s in wrt.items())
-        cheaper = "rev" if sum(of.values()) < sum(wrt.values()) and not shared else "fwd"
+        wanted = {name: entries.get(name, range(size)) for name, size in of.items()}
+        in_reverse = sum(map(len, wanted.values())) * (count if shared else 1)
+        cheaper = "rev" if in_reverse < sum(wrt.values()) else "fwd"
         mode = cheaper if cheaper in modes else modes[0]
         seeded, others = (wrt, of) if mode == "fwd" else (of, wrt)
         one_by_one = mode == "rev" and shared
         for rows in [slice(i, i + 1) for i in range(count)] if one_by_one else [slice(count)]:
             for name, size in seeded.items():
-                for entry in range(size):
+                for entry in range(size) if mode == "fwd" else wanted[name]:
                     seed = np.zeros(inner.view(name).size)
                     seed.reshape(-1, size)[rows, entry] = 1.0
                     for other, product in self._product(mode, {name: seed}, others).items():
@@ -172,7 +171,9 @@ class Linearisation:
         slope = (weighted() - here) / length
         return min(trial.slopes, key=lambda mode: abs(trial.slopes[mode] - slope))
 
-    def _difference(self, blocks: Blocks, of: Sizes, wrt: Sizes, run: Run, stencil: Stencil) -> int:
+    def _difference(
+        self, blocks: Blocks, of: Sizes, wrt: Sizes, run: Run, stencil: Stencil
+    ) -> None:
         """Step one entry at a time, at all points at once. A step that fails gives NaN."""
         inner, count = self._inner, len(next(iter(blocks.values())))
         here = {name: inner.view(name).reshape(-1, size).copy() for name, size in of.items()}
@@ -188,7 +189,6 @@ class Linearisation:
                     rise = rise.imag if stencil.form == "cs" else rise
                     slope = rise / (steps[:, [entry]] * (signs[0] - signs[1]))
                     blocks[output, name][:, :, entry] = slope[:count]
-        return sum(map(abs, signs)) * sum(wrt.values())
 
     def _at(self, of: Sizes, run: Run, name: str, value: Array) -> dict[str, Array]:
         inner = self._inner

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from scipy import sparse
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
@@ -28,16 +29,20 @@ from openmdao_cribdo.sampling.model_spec import Shape
 from openmdao_cribdo.sampling.roles import local_name
 
 Pair = tuple[str, str]  # An output of the model, and an exposed input.
+Known = list[tuple[Array, Array]]  # Samples that have been linearised, and their blocks.
 _NUMBERS_REMEMBERED, _DESIGNS_REMEMBERED = 2**16, 1000
+# Only a tail of the samples is linearised, or one row. With 500 entries, 500 design variables and
+# 1,024 samples, a dense partial would take 2 GB, and each product with it 0.1 s.
+_LARGEST_DENSE = 2**20
 
 
 @dataclass
 class Evaluation:
-    """The runs at one design. ``slopes`` has, for each pair, the rows known and their blocks."""
+    """The runs at one design."""
 
     design: dict[str, Array]
     result: Result
-    slopes: dict[Pair, list[tuple[Array, Array]]] = field(default_factory=dict)
+    slopes: dict[Pair, Known] = field(default_factory=dict)
 
 
 class ModelComp(om.ExplicitComponent):
@@ -84,12 +89,25 @@ class ModelComp(om.ExplicitComponent):
         return self._shape(name)
 
     def setup_partials(self) -> None:
+        _openmdao.forget_scopes(self)  # The last setup may have had a subsystem in this place.
         self._evaluator.resize(given_shapes(self, self._evaluator.unsized.inputs))
         roles = self._evaluator.roles
         depends = roles.interface.flow.depends
         self._pairs = [(of, wrt) for of in self._names for wrt in roles.exposed if depends(of, wrt)]
+        is_assembled = self._room == 1 or any(
+            getattr(solver, "options", {"assemble_jac": False})["assemble_jac"]
+            for group in self._wiring.root.system_iter(include_self=True, typ=om.Group)
+            for solver in (
+                group.linear_solver,
+                getattr(group.nonlinear_solver, "linear_solver", None),
+            )
+            if self.pathname.startswith(group.pathname)
+        )
         for of, wrt in self._pairs:
-            self.declare_partials(self._names[of], local_name(wrt))
+            sizes = roles.interface.outputs[of].size, roles.exposed[wrt].size
+            is_dense = is_assembled or self._room * sizes[0] * sizes[1] <= _LARGEST_DENSE
+            value = None if is_dense else _sparse(self._room, sizes, [])
+            self.declare_partials(self._names[of], local_name(wrt), val=value)
 
     def load_case(self, case: Any) -> None:
         """Load the design. The case's samples may have been others, or another number."""
@@ -110,7 +128,7 @@ class ModelComp(om.ExplicitComponent):
             variables = self._wiring.root.get_design_vars(get_sizes=False, use_prom_ivc=True)
             sources = {meta["source"] for meta in variables.values()}
             self._at_once = self._pairs_between(self._wiring.responses(), sources)
-            self._check_derivatives(self._at_once)
+            self._evaluator.check_derivatives(self._at_once)
 
     def _at(self, inputs: Any) -> Evaluation:
         design = read_design(self._evaluator.roles, inputs)
@@ -141,10 +159,15 @@ class ModelComp(om.ExplicitComponent):
             self._evaluator.use_discrete(read_discrete(self._evaluator.roles, discrete[0]))
         if self._evaluator.is_paused and not self._nominal:
             return
-        result = self._at(inputs).result
+        stand_in = self._evaluator.stand_in
+        if stand_in is None:
+            result, count = self._at(inputs).result, self._count
+        else:
+            values = stand_in.values(read_design(self._evaluator.roles, inputs), self._nominal)
+            result, count = Result(dict(values), {}), 1
         for name, own in self._names.items():
             rows = outputs[own].reshape(self._room, -1)
-            rows[: self._count], rows[self._count :] = result.values[name], np.nan
+            rows[:count], rows[count:] = result.values[name], np.nan
             if result.failures and name in self._failure_values:
                 rows[list(result.failures)] = self._failure_values[name]
         if "num_failed" in self._own_outputs:
@@ -155,27 +178,43 @@ class ModelComp(om.ExplicitComponent):
         return set(self.get_io_metadata("output", []))
 
     def compute_partials(self, inputs: Any, partials: Any, *discrete: Any) -> None:
-        at, seeds = self._at(inputs), _openmdao.total_derivative_seeds(self)
+        seeds = _openmdao.total_derivative_seeds(self)
         pairs = self._pairs if seeds is None else self._pairs_between(*seeds)
-        self._check_derivatives(pairs)
-        if self._nominal and _openmdao.driver_step(self):
-            self._at_once = pairs  # A driver that has asked once will ask at each design.
-        self._linearise_missing(at, pairs)
+        slopes = self._slopes(inputs, pairs)
         for of, wrt in pairs:
-            matrix = partials[self._names[of], local_name(wrt)]
-            for index in self._written.get((of, wrt), []):
-                matrix[index] = 0.0
-            self._written[of, wrt] = []
-            for rows, block in at.slopes.get((of, wrt), []):
+            known = slopes.get((of, wrt), [])
+            for rows, block in known:
                 if not np.isfinite(block).all():
                     row = rows[np.isfinite(block).all(axis=(1, 2)).argmin()]
                     raise om.AnalysisError(
                         f"d({of})/d({wrt}) is not finite at sample {row}: the model gives no "
                         "derivative there, or fails a finite-difference step away."
                     )
-                index = rows[:, None] * block.shape[1] + np.arange(block.shape[1])
+            key = self._names[of], local_name(wrt)
+            matrix = partials[key]
+            sizes = matrix.shape[0] // self._room, matrix.shape[1]
+            if sparse.issparse(matrix):
+                partials[key] = _sparse(self._room, sizes, known)
+                continue
+            for index in self._written.get((of, wrt), []):
+                matrix[index] = 0.0
+            self._written[of, wrt] = [_lines(rows, sizes[0]) for rows, _ in known]
+            for index, (_, block) in zip(self._written[of, wrt], known, strict=True):
                 matrix[index] = block
-                self._written[of, wrt].append(index)
+
+    def _slopes(self, inputs: Any, pairs: list[Pair]) -> dict[Pair, Known]:
+        stand_in = self._evaluator.stand_in
+        if stand_in is not None:
+            found = stand_in.derivatives(read_design(self._evaluator.roles, inputs), self._nominal)
+            return {pair: [(np.arange(1), matrix[None])] for pair, matrix in found.items()}
+        at = self._at(inputs)
+        self._evaluator.check_derivatives(pairs)
+        if self._nominal and _openmdao.driver_step(self):
+            # A driver that has asked once will ask at each design, and by then the samples will
+            # have moved the copy on.
+            self._at_once = pairs
+        self._linearise_missing(at, pairs)
+        return at.slopes
 
     def _linearise_missing(self, at: Evaluation, pairs: list[Pair]) -> None:
         wanted = {of: self._needed_rows(of) for of in dict(pairs)}
@@ -217,16 +256,20 @@ class ModelComp(om.ExplicitComponent):
                 rows |= risks[target].differentiated_rows()
         return rows
 
-    def _check_derivatives(self, pairs: list[Pair]) -> None:
-        for of, wrt in pairs:
-            blind = self._evaluator.roles.interface.flow.without_derivatives(of, wrt)
-            if blind:
-                raise RuntimeError(
-                    f"{self._evaluator.where}: d({of})/d({wrt}) is needed, but {blind[0]!r} in the "
-                    "model provides no derivatives, and they would be taken as zero. Add "
-                    "declare_partials('*', '*', method='fd') to it, call approx_totals() on the "
-                    "model, or use a gradient-free driver like COBYLA."
-                )
+
+def _lines(rows: Array, entries: int) -> Array:
+    """Return the lines of a partial that belong to these samples."""
+    return rows[:, None] * entries + np.arange(entries)
+
+
+def _sparse(room: int, sizes: tuple[int, int], known: Known) -> sparse.csc_matrix:
+    """The first sample is always in the pattern, so that a driver's colouring finds no gap."""
+    parts = [*known, (np.arange(1), np.zeros((1, *sizes)))]
+    rows, first = np.unique(np.concatenate([rows for rows, _ in parts]), return_index=True)
+    data = np.concatenate([block for _, block in parts])[first].reshape(-1, sizes[1])
+    lines = np.tile(_lines(rows, sizes[0]).ravel(), sizes[1])
+    starts = np.arange(sizes[1] + 1) * len(data)
+    return sparse.csc_matrix((data.T.ravel(), lines, starts), (room * sizes[0], sizes[1]))
 
 
 def _inputs_of(pairs: list[Pair]) -> tuple[str, ...]:

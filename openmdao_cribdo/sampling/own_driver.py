@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 import openmdao.api as om
-from openmdao.core.system import System
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.sampling import solvers
+from openmdao_cribdo.sampling.failures import Unsolved
 
 # In the driver's scaling, and in that of a solver's residuals.
 _CONSTRAINT_TOLERANCE, _RESIDUAL_TOLERANCE = 1e-4, 1e-6
@@ -20,7 +20,7 @@ def quieten(problem: om.Problem) -> None:
             problem.driver.options[name] = False
 
 
-def run_own_driver(problem: om.Problem, residuals: Mapping[System, float]) -> None:
+def run_own_driver(problem: om.Problem, residuals: Mapping[str, float]) -> None:
     """Leave the model at its driver's optimum, or raise.
 
     Solvers may fail on the way there, as they may in the user's own run, but not at the end.
@@ -28,15 +28,16 @@ def run_own_driver(problem: om.Problem, residuals: Mapping[System, float]) -> No
     """
     result = problem.run_driver()
     if not result.success:
-        raise om.AnalysisError(f"the model's driver failed to converge: {_ending(problem)}")
+        raise Unsolved(f"the model's driver failed to converge: {_ending(problem)}", "driver")
     optimum = _openmdao.scipy_optimum(problem)
     here = [np.ravel(value) for value in problem.driver.get_design_var_values().values()]
     if optimum is not None and not np.allclose(np.concatenate(here), optimum, 1e-12, 1e-12):
         _openmdao.set_design(problem, optimum, scaled=True)  # COBYLA stops at its last trial.
         problem.model.run_solve_nonlinear()
     for system in solvers.answerable(problem.model):
-        if not solvers.has_converged(system, max(residuals.get(system, 0), _RESIDUAL_TOLERANCE)):
-            raise om.AnalysisError(
+        enough = max(residuals.get(system.pathname, 0), _RESIDUAL_TOLERANCE)
+        if not solvers.has_converged(system, enough):
+            raise Unsolved(
                 f"the solver of {system.pathname!r} failed to converge at the driver's optimum"
             )
     _check_constraints(problem)
@@ -57,8 +58,9 @@ def _check_constraints(problem: om.Problem) -> None:
         beyond = np.abs(value - np.clip(value, _or(lower, -np.inf), _or(upper, np.inf)))
         scaled = beyond * np.abs(_or(meta["total_scaler"], 1.0))
         if not np.all(scaled <= np.maximum(_CONSTRAINT_TOLERANCE, asked or 0)):
-            raise om.AnalysisError(
-                f"the model's driver ended infeasible: {name!r} is off by {beyond.max():.3g}"
+            raise Unsolved(
+                f"the model's driver ended infeasible: {name!r} is off by {beyond.max():.3g}",
+                "driver",
             )
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from openmdao_cribdo.sampling.run_memory import RunMemory
 from openmdao_cribdo.uncertainty.joint import JointDistribution
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
-_STEP, _AGREEMENT = 1e-3, 1e-2
+Slopes = dict[str, dict[str, Array]]  # By output, and then by input.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +26,9 @@ class SampledModel:
     """The model of a SamplingGroup or an AdaptivePoFComp, to be run at any samples.
 
     ``uncertainty`` and ``seed`` are None for measured data. ``design`` returns the exposed inputs
-    as the problem's last run had them, flat and in the model's units. A sample fails if any of
-    ``outputs`` does; it is then NaN in all of them.
+    as the problem's last run had them, flat and in the model's units, and ``varied`` the names of
+    those that a design variable reaches. A sample fails if any of ``outputs`` does; it is then NaN
+    in all of them.
     """
 
     path: str
@@ -37,6 +38,9 @@ class SampledModel:
     uncertainty: JointDistribution | None
     seed: int | None
     design: Callable[[], dict[str, Array]]
+    varied: Callable[[], tuple[str, ...]]
+    nominal_point: Callable[[], dict[str, Array]]
+    nominal_outputs: tuple[str, ...] = ()
 
     @property
     def runs(self) -> int:
@@ -53,64 +57,85 @@ class SampledModel:
     def variable(self, output: str) -> Variable:
         return self.evaluator.roles.interface.outputs[output]
 
-    def run(self, samples: SampleSet) -> dict[str, Array]:
-        """Return each output at the current design, with a row for each sample."""
-        return self.evaluator.outputs_for(self.design(), samples, self.outputs)
+    def run(
+        self, samples: SampleSet, design: Mapping[str, Array] | None = None
+    ) -> dict[str, Array]:
+        """Return each output at a design, or else the current one, with a row for each sample."""
+        return self.evaluator.outputs_for(self._at(design), samples, self.outputs)
 
-    def linearise(self, samples: SampleSet) -> tuple[dict[str, Array], dict[str, dict[str, Array]]]:
-        """Return the outputs and, from the same runs, their derivatives by the samples.
+    def linearise(
+        self,
+        samples: SampleSet,
+        design: Mapping[str, Array] | None = None,
+        by_design: Iterable[str] = (),
+        entries: Mapping[str, Sequence[int]] | None = None,
+        by_samples: bool = True,
+    ) -> tuple[dict[str, Array], Slopes, Slopes]:
+        """Return the outputs and, from the same runs, their derivatives by the samples and by the
+        exposed inputs in ``by_design``.
 
-        These are by output and then by input, with the shape (samples, entries of the output,
-        entries of a sample), and are zero for a failed sample.
+        Each has the shape (samples, entries of the output, entries of the input), and is zero for a
+        failed sample. For an output in ``entries``, the rows that it does not list may be zero.
         """
-        roles, design, count = self.evaluator.roles, self.design(), len(samples)
+        roles, design, by_design = self.evaluator.roles, self._at(design), tuple(by_design)
+        self.evaluator.check_derivatives(product(self.outputs, by_design))
         columns = roles.columns(samples, samples.units)
+        uncertain = tuple(columns) if by_samples else ()
+        wrt = tuple(dict.fromkeys(uncertain + by_design))
         result = self.evaluator.evaluate(
-            design, columns, self.outputs, tuple(columns), by_samples=True
+            design, columns, self.outputs, wrt, by_samples=True, entries=entries
         )
         ones, zeros = (
             roles.columns({n: np.full_like(samples[n][:1], v) for n in samples}, samples.units)
             for v in (1.0, 0.0)
         )
-        slopes: dict[str, dict[str, Array]] = {name: {} for name in self.outputs}
+        of_samples: Slopes = {name: {} for name in self.outputs}
+        of_design: Slopes = {name: {} for name in self.outputs}
         for (output, name), block in result.derivatives.items():
-            block = block * design[name].real if roles.perturb.get(name) == "multiply" else block
-            if block.shape[2] > columns[name].shape[1]:  # One scatter moves a whole array.
-                block = block.sum(axis=2, keepdims=True)
-            slopes[output][name] = block * (ones[name] - zeros[name])
-        values = {n: v.reshape(self.variable(n).stacked(count)) for n, v in result.values.items()}
-        return values, slopes
+            is_product = roles.perturb.get(name) == "multiply"
+            if name in by_design:
+                of_design[output][name] = block * columns[name][:, None] if is_product else block
+            if name in uncertain:
+                block = block * design[name].real if is_product else block
+                if block.shape[2] > columns[name].shape[1]:  # One scatter moves a whole array.
+                    block = block.sum(axis=2, keepdims=True)
+                of_samples[output][name] = block * (ones[name] - zeros[name])
+        stacked = {n: v.reshape(self.variable(n).stacked(len(v))) for n, v in result.values.items()}
+        return stacked, of_samples, of_design
+
+    def nominal(
+        self,
+        design: Mapping[str, Array] | None,
+        outputs: Iterable[str],
+        by_design: Iterable[str] = (),
+    ) -> tuple[dict[str, Array], Slopes]:
+        """Return flat outputs at the nominal point, and their matrices of derivatives."""
+        outputs, by_design = tuple(outputs), tuple(by_design)
+        self.evaluator.check_derivatives(product(outputs, by_design))
+        result = self.evaluator.evaluate(
+            self._at(design), self.nominal_point(), outputs, by_design, nominal=True
+        )
+        slopes = {y: {x: result.derivatives[y, x][0] for x in by_design} for y in outputs}
+        return {name: values[0] for name, values in result.values.items()}, slopes
+
+    def _at(self, design: Mapping[str, Array] | None) -> dict[str, Array]:
+        """Return the current design, with the inputs that are given in place of its own."""
+        return self.design() | {name: np.ravel(v) * 1.0 for name, v in (design or {}).items()}
 
     def has_gradients(self, outputs: Iterable[str]) -> bool:
-        """Whether `linearise` gives the true derivatives of these outputs.
+        """Whether `linearise` gives the true derivatives of these outputs by the samples.
 
-        Where partials are left out on the way, two runs show whether they are missed.
+        The first call takes a few runs at the current design.
         """
-        roles, flow = self.evaluator.roles, self.evaluator.roles.interface.flow
-        pairs = [(y, x) for y in outputs for x in roles.sampled if flow.depends(y, x)]
-        if roles.sampled.keys() & roles.interface.discrete_inputs.keys():
-            return False
-        if not all(flow.has_partials(*pair) for pair in pairs):
-            return False
-        return all(y in self._confirmed for y, x in pairs if flow.has_gaps(y, x))
+        return self.evaluator.gradient_check.objection(self.design(), outputs) is None
 
-    @cached_property
-    def _confirmed(self) -> set[str]:
-        """The outputs whose derivatives predict a small step from one sample towards another."""
-        given = self.evaluator.samples
-        start = {name: given[name][:1] for name in given}
-        step = {name: _STEP * (given[name][-1:] - start[name]) for name in given}
-        if not all(np.all(entries != 0) for entries in step.values()):
-            return set()
-        here, slopes = self.linearise(SampleSet(start, units=given.units))
-        there = self.run(SampleSet({n: start[n] + step[n] for n in given}, units=given.units))
-        confirmed = set()
-        for output, by_input in slopes.items():
-            terms = np.hstack([by_input[name][0] * step[name].ravel() for name in given])
-            error = np.ravel(there[output] - here[output]) - terms.sum(axis=1)
-            if np.abs(error).max() <= _AGREEMENT * np.abs(terms).sum(axis=1).max():
-                confirmed.add(output)
-        return confirmed
+    def why_no_gradients(self) -> str | None:
+        """Return the certificate's sentence if the model's derivatives cannot be used."""
+        why = self.evaluator.gradient_check.objection(self.design(), self.outputs)
+        return why and (
+            f"Finite differences by the uncertain inputs stood in for the derivatives of "
+            f"{self.evaluator.label!r}: {why}."
+        )
 
     def is_independent(self, output: str) -> bool:
         """Whether it is certain that no uncertain input affects the output."""

@@ -20,7 +20,7 @@ from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.errors import RiskWarning, check_memory, suggestion
 from openmdao_cribdo.measures.validation import as_levels
 from openmdao_cribdo.sampling.evaluator import Evaluator, check_factory, declare_model_options
-from openmdao_cribdo.sampling.exposed import read_design
+from openmdao_cribdo.sampling.exposed import read_design, varied_inputs
 from openmdao_cribdo.sampling.handover import handed_over
 from openmdao_cribdo.sampling.model_comp import ModelComp
 from openmdao_cribdo.sampling.model_spec import Shape
@@ -145,7 +145,7 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
         if evaluator.as_subsystem is None:
             evaluator.as_subsystem = fits_as_subsystem(evaluator, len(samples), list(variables))
         sampled: VectorisedGroup | ModelComp
-        if evaluator.as_subsystem:
+        if evaluator.as_subsystem and evaluator.stand_in is None:
             sampled = VectorisedGroup(evaluator, columns, names)
         else:
             sampled = ModelComp(evaluator, columns, names, self._failure_values)
@@ -165,6 +165,9 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             None if drawn is None else drawn.uncertainty,
             None if drawn is None else drawn.seed,
             self._design,
+            self._varied,
+            self._nominal_point,
+            tuple(self.options["nominal"]),
         )
         if self.options["nominal"]:
             names = {name: local_name(name) for name in self.options["nominal"]}
@@ -276,14 +279,14 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
     @property
     def most_samples(self) -> float:
         """The most samples that the group can be set up with, in the form that it has now."""
-        if not self._ready().as_subsystem:
+        if not isinstance(self._sampled, VectorisedGroup):
             return math.inf
         return 0 if self._ready().roles.interface.has_dense_partials else 2**18
 
     def has_room_for(self, count: int) -> bool:
         """Whether `use_samples` can take this many. A subsystem runs all of its rows."""
         room = len(self.options["samples"])
-        return count == room if self._ready().as_subsystem else count <= room
+        return count == room if isinstance(self._sampled, VectorisedGroup) else count <= room
 
     def use_samples(self, samples: SampleSet) -> None:
         """Take other samples with no new setup. Fewer than the option's fill the first rows."""
@@ -319,9 +322,14 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
 
     def _design(self) -> dict[str, Array]:
         """Return the exposed inputs as the last run had them, flat and in the model's units."""
-        if not self._ready().roles.exposed:
-            return {}
-        holder = (
-            self._sampled.design if isinstance(self._sampled, VectorisedGroup) else self._sampled
-        )
-        return read_design(self._ready().roles, holder.get_nonlinear_vectors()[0])
+        roles = self._ready().roles
+        return read_design(roles, self._holder.get_nonlinear_vectors()[0]) if roles.exposed else {}
+
+    def _varied(self) -> tuple[str, ...]:
+        roles = self._ready().roles
+        return varied_inputs(roles, self._holder) if roles.exposed else ()
+
+    @property
+    def _holder(self) -> om.ExplicitComponent:
+        """The component that takes the exposed inputs, if there are any."""
+        return self._sampled.design if isinstance(self._sampled, VectorisedGroup) else self._sampled

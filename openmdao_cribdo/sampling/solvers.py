@@ -1,16 +1,22 @@
 """Make a wrapped model's solvers fail aloud, and its derivatives complete."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
 
 from openmdao_cribdo import _openmdao
+from openmdao_cribdo.sampling.failures import Unsolved, solver_that_raised
 
 _LINEAR_ITERATIONS = 200
 _ROUNDING = 10  # How far the residual of one solution varies from run to run.
+# A residual is round-off if a change this small in the variables makes as much of one. Some
+# hundreds of units in the last place leave room for the sums inside a component.
+_LAST_DIGITS, _TRIALS = 1e-13, 3
+_REDUCTION = 1e-6  # Variables that have run away have coarse last digits, but reduce no residual.
 
 
 def iterates(system: System) -> bool:
@@ -81,9 +87,9 @@ def has_state(model: System) -> bool:
     )
 
 
-def reached_residuals(model: System) -> dict[System, float]:
+def reached_residuals(model: System) -> dict[str, float]:
     """Return a residual that is as good as the last run's, for each solver that converged."""
-    last = {system: _last_solve(system) for system in answerable(model)}
+    last = {system.pathname: _last_solve(system) for system in answerable(model)}
     return {s: min(_ROUNDING * norm, most) for s, (norm, most) in last.items() if 0 < norm <= most}
 
 
@@ -100,15 +106,57 @@ def _last_solve(system: System) -> tuple[float, float]:
     return norm, max(options["atol"], options["rtol"] * first)
 
 
-@contextmanager
-def content_with(residuals: Mapping[System, float]) -> Iterator[None]:
-    """Let solvers stop at these residuals.
+def solve(model: System, run: Callable[[], None], residuals: Mapping[str, float]) -> None:
+    """Call ``run``, with solvers content at these residuals, by their paths.
 
-    From a start at the solution, rounding can put a relative tolerance out of reach.
+    Where one stalls at round-off, call it again from there, so that the rest of the model runs.
     """
-    before = {system: system.nonlinear_solver.options["atol"] for system in residuals}
-    for system, residual in residuals.items():
-        system.nonlinear_solver.options["atol"] = max(before[system], residual)
+    outputs = model.get_nonlinear_vectors()[1].asarray()
+    start, stalls = outputs.copy(), dict[str, int]()
+    while True:
+        try:
+            if not residuals:
+                return run()
+            with content_with(model, residuals):
+                return run()
+        except om.AnalysisError as error:
+            solver, systems = solver_that_raised(error), list(answerable(model))
+            system = next((s for s in systems if s.nonlinear_solver is solver), None)
+            if system is None:
+                raise
+            path, (norm, most) = system.pathname, _last_solve(system)
+            stalls[path] = stalls.get(path, 0) + 1
+            first = (_openmdao.last_residual(system) or (0.0, 0.0))[1]
+            is_near = np.linalg.norm(outputs - start) <= np.linalg.norm(start)
+            is_tame = np.isfinite(norm) and (norm <= _REDUCTION * first or is_near)
+            if stalls[path] > _TRIALS or not is_tame or not _is_round_off(system, most):
+                text = f"{error} Its residual is {norm:.3g}, and its tolerance {most:.3g}."
+                raise Unsolved(text) from error
+            earlier = {s.pathname for s in systems[: systems.index(system)]}
+            reached = {p: r for p, r in reached_residuals(model).items() if p in earlier}
+            residuals = {**reached, **residuals, path: _ROUNDING * norm}
+
+
+def _is_round_off(system: System, tolerance: float) -> bool:
+    """Whether the residuals meet the tolerance, but for those that the last digits explain."""
+    *variables, residuals = (vector.asarray() for vector in system.get_nonlinear_vectors())
+    saved, rng, found = [data.copy() for data in variables], np.random.default_rng(0), []
+    for change in [_LAST_DIGITS] * _TRIALS + [0.0]:
+        for data, value in zip(variables, saved, strict=True):
+            data[:] = value * (1 + rng.uniform(-change, change, value.shape))
+        system.run_apply_nonlinear()
+        found.append(residuals.real.copy())
+    residuals[np.abs(found[-1]) <= np.ptp(found, axis=0)] = 0.0
+    return _last_solve(system)[0] <= tolerance
+
+
+@contextmanager
+def content_with(model: System, residuals: Mapping[str, float]) -> Iterator[None]:
+    """From a start at the solution, rounding can put a relative tolerance out of reach."""
+    systems = [system for system in answerable(model) if system.pathname in residuals]
+    before = {system: system.nonlinear_solver.options["atol"] for system in systems}
+    for system, tolerance in before.items():
+        system.nonlinear_solver.options["atol"] = max(tolerance, residuals[system.pathname])
     try:
         yield
     finally:

@@ -16,7 +16,7 @@ from openmdao_cribdo.sampling import solvers
 from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.exposed import add_exposed_inputs, read_design
 from openmdao_cribdo.sampling.linearisation import has_own_products
-from openmdao_cribdo.sampling.roles import VariableRoles, local_name
+from openmdao_cribdo.sampling.roles import local_name
 
 # OpenMDAO keeps about fifteen copies of each array of a subsystem and passes over all of them in
 # every linear solve. Beyond this many samples, batches are several times faster and smaller.
@@ -77,7 +77,9 @@ class VectorisedGroup(om.Group):
                 samples.add_output(local_name(name), value, units=variable.units)
                 self.connect(f"samples.{local_name(name)}", f"model.{name}")
         if roles.exposed:
-            self.add_subsystem("design", _Broadcast(roles, self._columns), promotes_inputs=["*"])
+            self.add_subsystem(
+                "design", _Broadcast(self._evaluator, self._columns), promotes_inputs=["*"]
+            )
             for name in roles.exposed:
                 self.connect(f"design.{local_name(name)}_rows", f"model.{name}")
         known = roles.interface.outputs
@@ -153,7 +155,6 @@ class VectorisedGroup(om.Group):
             self._last = [data.copy() for data in vectors]
 
     def _attempt(self, run: Callable[[], None], guesses: Mapping[str, Array]) -> None:
-        self._evaluator.count(self._count)
         if self._has_state:
             state = self.model.get_nonlinear_vectors()[1]
             if self._start is None:
@@ -161,9 +162,17 @@ class VectorisedGroup(om.Group):
             state.set_val(self._start)
         for name, guess in guesses.items():
             self.model.set_val(name, guess.reshape(np.shape(self.model.get_val(name))))
-        with progress.runs(self._evaluator.label, self._count) as advance:
-            run()
-            advance(self._count)
+
+        def counted() -> None:
+            self._evaluator.count(self._count)
+            with progress.runs(self._evaluator.label, self._count) as advance:
+                run()
+                advance(self._count)
+
+        if self._has_state:
+            solvers.solve(self.model, counted, {})
+        else:
+            counted()
         outputs = self.get_nonlinear_vectors()[1]
         for own in self._names.values():
             if not np.isfinite(outputs[own].sum()) and not np.isfinite(outputs[own]).all():
@@ -215,9 +224,9 @@ class _Guarded(om.NonlinearRunOnce):
 class _Broadcast(om.ExplicitComponent):
     """Repeats each exposed input for every sample, with its scatter if it is perturbed."""
 
-    def __init__(self, roles: VariableRoles, columns: Mapping[str, Array]) -> None:
+    def __init__(self, evaluator: Evaluator, columns: Mapping[str, Array]) -> None:
         super().__init__()
-        self._roles, self._columns = roles, columns
+        self._evaluator, self._roles, self._columns = evaluator, evaluator.roles, columns
         self._count = len(next(iter(columns.values())))
 
     def setup(self) -> None:
@@ -227,15 +236,18 @@ class _Broadcast(om.ExplicitComponent):
             count = self._count if variable.per_point else 1
             shape = (count, *variable.shape) if variable.per_point else variable.shape
             self.add_output(f"{own}_rows", shape=shape, units=variable.units)
-            scaled = self._roles.perturb.get(name) == "multiply"
-            slope = np.broadcast_to(self._columns[name] if scaled else 1.0, (count, size))
-            if size == 1:
-                self.declare_partials(f"{own}_rows", own, val=np.array(slope))
-            else:
-                rows = np.arange(count * size)
-                self.declare_partials(
-                    f"{own}_rows", own, rows=rows, cols=rows % size, val=slope.ravel()
-                )
+            rows = np.arange(count * size)
+            pattern = {} if size == 1 else {"rows": rows, "cols": rows % size}
+            self.declare_partials(f"{own}_rows", own, val=1.0, **pattern)
+
+    def setup_partials(self) -> None:
+        _openmdao.forget_scopes(self)  # The last setup may have had a ModelComp in this place.
+
+    def compute_partials(self, inputs: Any, partials: Any) -> None:
+        self._evaluator.linearizations += self._count  # The model is linearised along with this.
+        for name in (name for name, how in self._roles.perturb.items() if how == "multiply"):
+            own = local_name(name)
+            partials[f"{own}_rows", own].reshape(self._count, -1)[:] = self._columns[name]
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         for name, value in read_design(self._roles, inputs).items():

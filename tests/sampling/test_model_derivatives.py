@@ -82,7 +82,7 @@ def test_differences_of_a_vectorised_model_are_counted(where):
     prob = started(sampled(model, {"load": A[:2]}, outputs=["y"], **options), t=3.0)
     Counted.points = 0
     np.testing.assert_allclose(totals(prob, "y_samples", "t").ravel(), 6 * A[:2], rtol=1e-6)
-    assert prob.model.mc.model_runs == Counted.points == 2 * (4 if "others" in where else 3)
+    assert prob.model.mc.model_runs == Counted.points == 2 * (3 if "others" in where else 2)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def test_values_and_both_kinds_of_gradient_come_from_one_run(perturb):
     columns = model.evaluator.roles.columns(samples, samples.units)
 
     def everything():
-        values, slopes = model.linearise(samples)
+        values, slopes, _ = model.linearise(samples)
         by_design = model.evaluator.evaluate(model.design(), columns, model.outputs, ("x",))
         found = [values["g"], *slopes["g"].values(), by_design.derivatives["g", "x"]]
         return np.concatenate([np.ravel(each) for each in [*found, model.run(samples)["g"]]])

@@ -247,4 +247,4 @@ def test_long_arrays_reach_their_risk_whole_and_only_the_tail_is_linearised(shap
     prob.run_model()
     slopes = prob.compute_totals("risk.superquantile", "d", return_format="array")
     np.testing.assert_allclose(np.diag(slopes), cr.superquantile(samples["x"], 0.99))
-    assert prob.model.mc.linearizations <= 1400
+    assert prob.model.mc.linearizations <= 1400 * 9 / 8  # A batch has spare rows.
