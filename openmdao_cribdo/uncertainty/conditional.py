@@ -12,6 +12,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.errors import suggestion
 from openmdao_cribdo.uncertainty.distribution import Distribution
 from openmdao_cribdo.uncertainty.marginal import Marginal, Values, as_distribution
+from openmdao_cribdo.uncertainty.scipy_distribution import BODY
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,13 @@ class ConditionalMarginal(Marginal):
 
     def std(self) -> Array:
         return np.asarray(self.drawn.std(axis=0))
+
+    def from_normal(self, z: Array, values: Values) -> Array:
+        # One far row makes a SciPy family test its inverse for all the rows that come with it.
+        x, far = np.empty((len(z), *self.shape)), np.abs(z).max(axis=1) > BODY
+        for rows in filter(np.any, (far, ~far)):
+            x[rows] = super().from_normal(z[rows], {n: values[n][rows] for n in self.given})
+        return x
 
     def at(self, values: Values) -> Distribution:
         distribution = self._returned(values)

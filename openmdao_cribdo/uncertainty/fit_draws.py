@@ -42,27 +42,34 @@ class FitDraws:
 
     def to_fitted(self, points: Array, k: ArrayLike) -> Array:
         """Return the fit's points that have the values which these points have under draw k."""
-        return self._mapped(points, k, is_inverse=False)[0]
+        return points + np.tensordot(self._steps(points, k, False)[0], self._from_own, (0, 0))
 
     def from_fitted(self, points: Array, k: ArrayLike) -> tuple[Array, Array]:
         """Return the inverse of `to_fitted`, and the logarithm of its Jacobian's determinant."""
-        return self._mapped(points, k, is_inverse=True)
+        steps, log_determinant = self._steps(points, k, True)
+        return points + np.tensordot(steps, self._from_own, (0, 0)), log_determinant
 
     def log_ratios(self, points: Array, k: ArrayLike) -> Array:
-        """Return log(density under draw k / density under the fit), at the fit's points."""
-        own, log_determinant = self.from_fitted(points, k)
-        return log_determinant - np.sum((own - points) * (own + points), axis=-1) / 2
+        """Return log(density under draw k / density under the fit), at the fit's points.
 
-    def _mapped(self, points: Array, k: ArrayLike, is_inverse: bool) -> tuple[Array, Array]:
-        z = points @ self._to_own.T
-        total = np.zeros(np.broadcast_shapes(z.shape[:-1], np.shape(k)))
-        steps = np.empty((*total.shape, len(self.pivots)))
+        It forms no mapped points, so its cost for each draw does not grow with the dimension.
+        """
+        steps, total = self._steps(points, k, True)
+        halves = np.tensordot(self._from_own @ self._from_own.T / 2, steps, 1)
+        for step, half, direction in zip(steps, halves, self._from_own, strict=True):
+            total -= step * (points @ direction + half)
+        return total
+
+    def _steps(self, points: Array, k: ArrayLike, is_inverse: bool) -> tuple[Array, Array]:
+        """Return the change in each fitted input's own standard normal, and the log determinant."""
+        total = np.zeros(np.broadcast_shapes(points.shape[:-1], np.shape(k)))
+        steps = np.empty((len(self.pivots), *total.shape))
         for i, (name, pivots) in enumerate(self.pivots.items()):
-            a, b = (np.take(pivot, k) for pivot in pivots)  # type: ignore[arg-type]
-            new, log_slope = _other(self._distributions[name], z[..., i], a, b, is_inverse)
-            steps[..., i] = new - z[..., i]
+            z, (a, b) = points @ self._to_own[i], (pivot[np.asarray(k)] for pivot in pivots)
+            new, log_slope = _other(self._distributions[name], z, a, b, is_inverse)
+            steps[i] = new - z
             total += log_slope
-        return points + steps @ self._from_own, total
+        return steps, total
 
 
 def _other(

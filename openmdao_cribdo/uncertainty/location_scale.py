@@ -25,7 +25,7 @@ class Normal:
 
     def log_slope(self, z: Array, w: Array) -> Array:
         """Return log(dw / dz)."""
-        return np.zeros(np.shape(z))
+        return np.zeros(())
 
     def fit(self, y: Array) -> tuple[Array, Array]:
         return y.mean(axis=-1), y.std(axis=-1, ddof=1)

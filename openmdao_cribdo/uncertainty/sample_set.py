@@ -186,15 +186,11 @@ class SampleSet:
     def __getitem__(self, name: str) -> Array:
         if name not in self._columns:
             raise KeyError(f"The samples have no input {name!r}. {suggestion(name, self)}")
-        values, units, is_weighted = (
-            self._columns[name],
-            self._units.get(name),
-            self._weights is not None,
-        )
-        if self.is_measured and (units or is_weighted):
-            values = values.view(MeasuredColumn)
-            values.units, values.is_weighted = units, is_weighted
-        return values
+        if not self.is_measured or (name not in self._units and self._weights is None):
+            return self._columns[name]
+        column = self._columns[name].view(MeasuredColumn)
+        column.units, column.is_weighted = self._units.get(name), self._weights is not None
+        return column
 
     def __repr__(self) -> str:
         weighted = "" if self._weights is None else "weighted "

@@ -19,13 +19,13 @@ from openmdao_cribdo.uncertainty.distribution import (
 from openmdao_cribdo.uncertainty.scipy_source import Column, parameters, stock_name, unwrapped
 from openmdao_cribdo.uncertainty.tail_tables import ContinuousTail, DiscreteTail
 
-_BODY = 4.0  # Within this many standard normals every inverse of SciPy's has digits to spare.
+BODY = 4.0  # Within this many standard normals every inverse of SciPy's has digits to spare.
 # Common families that need no test: of their inverses and moments, or of their moments alone.
 _EXACT = ("norm", "lognorm", "gumbel_r", "weibull_min", "uniform", "expon")
 _PLAIN = (*_EXACT, "gamma", "beta")
 _NARROW = 100  # The width up to which a discrete body is summed value by value.
 _SLOW = ("ksone", "kstwo", "norminvgauss")  # Their own inverses search for a root too.
-_TEST_DEPTHS = np.concatenate([np.arange(_BODY, 10, 0.5), np.arange(10, DEEPEST + 1, 3)])
+_TEST_DEPTHS = np.concatenate([np.arange(BODY, 10, 0.5), np.arange(10, DEEPEST + 1, 3)])
 _GAVE_OUT = (ArithmeticError, ValueError, RuntimeError, AttributeError, TypeError)
 
 
@@ -46,7 +46,7 @@ class ScipyDistribution(Distribution):
         # A family has an inverse of its own if it overrides the method that SciPy documents.
         owners = [kind for kind in type(family).__mro__ if "_ppf" in vars(kind)]
         is_generic = bool(owners) and owners[0] in stats.rv_continuous.__mro__
-        self._body = 0.0 if is_generic or self.family_name in _SLOW else _BODY
+        self._body = 0.0 if is_generic or self.family_name in _SLOW else BODY
         with _quietly():
             try:
                 self._median = np.asarray(self._lower(0.5), dtype=float)
@@ -219,7 +219,7 @@ class ScipyDistribution(Distribution):
         hints = np.empty(0)
         if self._body:
             with suppress(*_GAVE_OUT):
-                hints = self._inverse(side * np.arange(_BODY + 0.125, 8, 0.125))
+                hints = self._inverse(side * np.arange(BODY + 0.125, 8, 0.125))
         with suppress(*_GAVE_OUT):
             log_mass = special.log_ndtr(-self._body)
             table = ContinuousTail(self.log_density, start, end, log_mass, self._width(), hints)

@@ -119,6 +119,14 @@ def test_samples_are_stored_and_a_record_says_what_it_cannot_rebuild():
         rebuilt_uncertainty(record)
 
 
+def test_a_single_row_of_arrays_and_a_constant_array():
+    points = np.array([[0.5] * 8, [5.0] * 8])
+    for name, values in chain().values_at(points).items():
+        np.testing.assert_allclose(values[:1], chain().values_at(points[:1])[name], rtol=1e-13)
+    constant = cr.conditional(lambda x: cr.normal([1, 2], 1), given="x")
+    assert cr.Uncertainty({"x": cr.normal(0, 1), "y": constant}).sample(2)["y"].shape == (2, 2)
+
+
 def on(given, function=lambda x: cr.normal(x, 1)):
     return cr.conditional(function, given=given)
 

@@ -158,6 +158,8 @@ def test_the_maps_keep_the_values_and_give_the_ratio_of_densities(family, bounds
             np.testing.assert_allclose(fit.values_at(mapped)[name], values, rtol=1e-7)
         back, log_determinant = draws.from_fitted(mapped, k)
         np.testing.assert_allclose(back, points, atol=1e-6)
+        squares = np.sum(mapped**2 - back**2, axis=1) / 2
+        np.testing.assert_allclose(draws.log_ratios(mapped, k), log_determinant + squares, 1e-9)
         ends = [[draws.to_fitted(points + s * h, k) for s in (1, -1)] for h in 1e-4 * np.eye(3)]
         jacobians = np.stack([(up - down) / 2e-4 for up, down in ends], axis=-1)
         np.testing.assert_allclose(-np.linalg.slogdet(jacobians)[1], log_determinant, atol=1e-4)
@@ -173,6 +175,12 @@ def test_several_inputs_are_drawn_apart_and_weights_average_to_one():
     own = np.log(1.4**5) - np.sum(points**2, axis=1) * (1 - 1.4**-2) / 2
     weights = np.exp(draws.log_ratios(points, np.arange(3)[:, None]) + own)
     np.testing.assert_allclose(weights.mean(axis=1), 1, atol=0.03)
+
+
+def test_without_a_fit_every_draw_is_the_distribution_itself():
+    draws = cr.Uncertainty({"F": cr.normal(0, 1)}).draws(3, np.random.default_rng(0))
+    assert draws.to_fitted(np.array([[1.5]]), 2) == 1.5
+    assert not draws.log_ratios(np.array([[1.5]]), np.arange(3)).any()
 
 
 def test_a_fitted_input_needs_scatter_of_its_own():
