@@ -10,7 +10,7 @@ import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.files.cells import is_number
-from openmdao_cribdo.files.header_row import Row, find_header, units_in
+from openmdao_cribdo.files.header_row import Row, are_surely_units, find_header, units_in
 from openmdao_cribdo.files.headings import with_unit
 from openmdao_cribdo.files.table import check_cells
 
@@ -63,7 +63,8 @@ def gather(rows: Iterator[Row], header_row: int | None, *, spaced: bool = False)
     fits = len(below) >= named and not any(below[len(headings) :])
     if fits and (units := units_in(below, next(filter(any, head[start + 1 :]), None))):
         start += 1
-        doubt = start if named == len(below[0]) == 1 and " " in headings[0] else 0
+        is_title = re.search(r"\b\d" if named > 1 else r"\b\d| .", " ".join(headings))
+        doubt = start if is_title and not are_surely_units(below) else 0
         headings = list(map(with_unit, headings, chain(units, repeat(""))))
     fix = f"It was read as {'names' if doubt == header else 'units'}. Put units in [ ]"
     notes = [f"row {doubt} may hold names or units. {fix}, or give header_row= for the names."]

@@ -48,7 +48,9 @@ def spaced_units(headings: list[str], asked: list[str]) -> list[str]:
     """Return ``Force(kN)`` as ``Force (kN)``, unless it is ``asked`` for or has a namesake."""
     stems = Counter(re.split(r" ?[(\[]", heading)[0] for heading in headings)
     return [
-        f"{m[1]} ({m[2]})" if m and spelled(m[2]) and stems[m[1]] < 2 and h not in asked else h
+        f"{m[1]} ({m[2]})"
+        if m and (spelled(m[2]) or m[2] == "-") and stems[m[1]] < 2 and h not in asked
+        else h
         for h, m in zip(headings, map(_UNSPACED.fullmatch, headings), strict=True)
     ]
 

@@ -32,7 +32,8 @@ def find_separator(data: bytes, request: Request) -> tuple[str, int]:
             continue
         header = below - 1 if below else find_header(head, spaced=separator == " ")
         names = [] if header is None else head[header]
-        named = len(names) > max(1, start[1][-1])
+        has_words = bool(below) or not all(re.match(r"-?\d", name) for name in names)
+        named = has_words and len(names) > max(1, start[1][-1])
         width = mode(
             len(row) for row in head[below + start[0] * named :] if any(map(is_number, row))
         )

@@ -31,6 +31,11 @@ SAME = {
     "settings": "Operator,Kim\nSpan,120,mm\nDepth,8.5,mm\nRate,2,mm/min\nt,F\ns,kN\n" + ROWS,
     "settings in tabs": ("Batch,none\nSpan,120\nDepth,8.5\n" + TABLE).replace(",", "\t"),
     "short settings": "by:,Kim\nL0:,120\nd:,8.5\n\n" + TABLE,
+    "more settings than samples": "Span,120\nDepth,8.5\n" * 5 + TABLE,
+    "settings above labels": "Span,120\nDepth,8.5\n" + labelled("S1", "S2", "S3"),
+    "settings in words": "By: Kim\nFree span: 120 mm\nt F\ns kN\n" + ROWS.replace(",", " "),
+    "station above one column": "48213,PIER,DK,1,54.2\nday,t [s],F [kN]\n" + STAMPED,
+    "long station": "48213,PIER,1,54.2,-3.1,12,7,0,4\nday,t [s],F [kN]\n" + STAMPED,
     "station": "48213,PIER,1,54.2,-3.1,12\n" + TABLE,
     "station, as wide as the table": "48213,54.2,PIER\nday,t [s],F [kN]\n" + STAMPED,
     "logger": LOGGER + STAMPED,
@@ -52,6 +57,14 @@ def test_the_samples_are_found(name):
     assert content(read(SAME[name])) == EXPECTED
 
 
+def test_a_title_above_a_column_of_numbers_and_one_of_labels():
+    assert read("Results\nload,site\n1.5,north\n2.5,south\n").keys() == ["load"]
+
+
+def test_settings_single_out_the_names_below_them():
+    assert read("Operator,Kim\nSpan,120\nx,y\n" + ROWS).keys() == ["x", "y"]
+
+
 def test_a_logger_with_its_header_row_and_units_of_its_own():
     assert content(read(LOGGER + STAMPED, header_row=2)) == EXPECTED
     assert read(LOGGER.replace("s,kN", "RN,Volts") + STAMPED).units == {"F": "Volts"}
@@ -70,10 +83,18 @@ def test_letters_below_a_number_may_be_names_or_units():
     assert read("t,2107\ns,N\n" + ROWS, header_row=1).units == {"t": "s", "2107": "N"}
 
 
+@pytest.mark.filterwarnings("ignore:.*names or units")
+@pytest.mark.parametrize("title", ["Rig,3", "Span,120,mm", "Run,1,of,2"])
+def test_a_title_with_a_number_does_not_turn_names_into_units(title):
+    assert read(f"{title}\nrpm,psi\n{ROWS}").keys() == ["rpm", "psi"]
+
+
 def test_a_letter_below_a_title_may_be_a_name_or_a_unit():
     with pytest.warns(RiskWarning, match="row 2 may hold names or units"):
         read("Second load test\nF\n1.5\n")
     assert read("Second load test\nF\n1.5\n", header_row=2).keys() == ["F"]
+    with pytest.warns(RiskWarning, match="row 2 may hold names or units"):
+        read("Rig,3\nt,site\n1.5,north\n")
     assert read("Force\nN\n1.5\n").units == {"Force": "N"}
 
 
@@ -98,6 +119,7 @@ def test_brackets_that_are_no_units_stay_in_the_name():
     [
         "id,F\nS1,1\nS2,2\n\nsite,x,y\nnorth,1,2\nsouth,3,4\n",
         "site,x,y\nnorth,1,2\nsouth,3,4\n\nid,F\n" + "S1,1\n" * 9,
+        "S1,1\nS2,2\nbad,worse\nS3,3\n",
         "1,\nbad,worse\n3,4\n",
         "F,M\n1,2\n-,-\n3,4\n",
         "F\n-\n1\n2\n",
