@@ -1,11 +1,13 @@
 """Everything that this package needs from OpenMDAO beyond its public API.
 
 Each function has a test of its own in tests/test_openmdao_*.py, a file for each part of this one,
-so a release of OpenMDAO that moves one of these names fails there first.
+so a release of OpenMDAO that moves one of these names fails there first. On a user's machine,
+`_openmdao_check` tries an untested release once.
 """
 
 import inspect
 import os
+import sys
 from collections.abc import (
     Callable,
     Collection,
@@ -16,6 +18,8 @@ from collections.abc import (
     Sequence,
 )
 from contextlib import contextmanager
+from fnmatch import fnmatchcase
+from itertools import product
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -27,6 +31,7 @@ from openmdao.core.component import Component
 from openmdao.core.driver import RecordingDebugging
 from openmdao.core.system import System
 from openmdao.recorders.case_recorder import CaseRecorder
+from openmdao.recorders.recording_manager import RecordingManager
 from openmdao.utils import hooks
 from openmdao.utils.relevance import get_relevance
 
@@ -55,16 +60,21 @@ def driver_step(system: System) -> DriverStep | None:
 
 def total_derivative_seeds(system: System) -> tuple[set[str], set[str]] | None:
     """Return the sources (of, wrt) while totals are being computed, and None at other times."""
-    root = root_of(system)
-    if getattr(root, "_tot_jac", None) is None:
+    meta = system._problem_meta
+    if not any(name == "_compute_totals" for name, _ in meta["recording_iter"].stack):
         return None
-    wrt, of = root._relevance.get_full_seeds()
+    wrt, of = meta["relevance"].get_full_seeds()
     return set(of), set(wrt)
 
 
 def wiring(root: om.Group) -> nx.DiGraph:
     """Return the graph of inputs, components and outputs, whatever partials they declare."""
-    return root._get_dataflow_graph()
+    graph = nx.DiGraph()
+    for name in root.get_io_metadata("input", [], get_remote=True, return_rel_names=False):
+        graph.add_edges_from([(root.get_source(name), name), (name, name.rpartition(".")[0])])
+    for name in root.get_io_metadata("output", [], get_remote=True, return_rel_names=False):
+        graph.add_edge(name.rpartition(".")[0], name)
+    return graph
 
 
 def derivative_wiring(root: om.Group) -> nx.DiGraph:
@@ -84,24 +94,43 @@ class BlockTransfers(om.Group):
     """A group that passes long arrays between its subsystems as blocks.
 
     OpenMDAO lists the index of every entry, in Python, and then copies entry by entry. For a
-    million samples that takes longer than a cheap model's whole optimization.
+    million samples that makes a cheap model's optimization 2.3 to 2.7 times slower.
     """
 
-    SHORTEST_BLOCK = 2**10
+    SHORTEST_BLOCK = 2**10  # Shorter arrays go faster in OpenMDAO's one copy for all variables.
     _conn_abs_in2out: dict[str, str]
 
+    def __init__(self, **kwargs: Any) -> None:
+        from openmdao_cribdo._openmdao_check import check_release  # That module tries this one.
+
+        check_release()
+        super().__init__(**kwargs)
+
     def _setup_transfers(self) -> None:
-        every, inputs = self._conn_abs_in2out, self._var_abs2meta["input"]
-        root, start = root_of(self), len(self.pathname) + bool(self.pathname)
+        every, root = self._conn_abs_in2out, root_of(self)
+        start = len(self.pathname) + bool(self.pathname)
+        found = self.get_io_metadata(
+            metadata_keys=["size", "units", "ref", "ref0", "res_ref"], return_rel_names=False
+        )
+
+        def is_block(name: str, source: str) -> bool:
+            if root.comm.size > 1 or found[name]["discrete"]:
+                return False
+            to, of = found[name], found[source]
+            return bool(
+                to["size"] >= self.SHORTEST_BLOCK
+                and (to["units"] == of["units"] or None in (to["units"], of["units"]))
+                and np.all(of["ref"] == 1)
+                and np.all(of["ref0"] == 0)
+                and (of["res_ref"] is None or np.all(of["res_ref"] == 1))
+                and not is_indexed(root, name)
+            )
+
         # For each such input: its source, and the subsystem that receives in each direction.
         self._blocks = {
             name: (source, {"fwd": name[start:].split(".")[0], "rev": source[start:].split(".")[0]})
             for name, source in every.items()
-            if root.comm.size == 1
-            and name in inputs
-            and inputs[name]["size"] >= self.SHORTEST_BLOCK
-            and name not in (root._scale_factors or ())
-            and not is_indexed(root, name)
+            if is_block(name, source)
         }
         self._conn_abs_in2out = {name: every[name] for name in every if name not in self._blocks}
         try:
@@ -113,17 +142,22 @@ class BlockTransfers(om.Group):
         super()._transfer(vec_name, mode, sub)
         for name, (source, receivers) in self._blocks.items():
             if sub in (None, receivers[mode]):
-                target = self._vectors["input"][vec_name]._abs_get_val(name)
-                origin = self._vectors["output"][vec_name]._abs_get_val(source)
+                is_linear = vec_name == "linear"
+                vectors = self.get_linear_vectors() if is_linear else self.get_nonlinear_vectors()
+                target, origin = _flat(vectors[0], name), _flat(vectors[1], source)
                 if mode == "fwd":
                     target[:] = origin
                 else:
                     origin += target
 
 
+def _flat(vector: Any, absolute: str) -> Array:
+    return vector.asarray()[slice(*vector.get_range(absolute))]
+
+
 def flat_source(root: om.Group, name: str) -> Array:
     """Return a flat, writable view of the output that gives a variable its value."""
-    return root._outputs._abs_get_val(root.get_source(name))
+    return _flat(root.get_nonlinear_vectors()[1], root.get_source(name))
 
 
 def overwrite_input(component: Component, name: str, value: Array) -> None:
@@ -131,7 +165,7 @@ def overwrite_input(component: Component, name: str, value: Array) -> None:
     root = root_of(component)
     absolute = f"{component.pathname}.{name}"
     flat_source(root, absolute)[:] = np.ravel(value)
-    root._inputs._abs_get_val(absolute)[:] = np.ravel(value)
+    _flat(root.get_nonlinear_vectors()[0], absolute)[:] = np.ravel(value)
 
 
 def scalar_if_single(values: Any) -> Any:
@@ -140,13 +174,51 @@ def scalar_if_single(values: Any) -> Any:
     return flat if len(flat) > 1 else float(flat[0])
 
 
-def rescale(meta: dict[str, Any], adder: Array | float, scaler: Array | float) -> None:
-    """Change a design variable's or a constraint's scaling for the run that has just begun.
+def options_of(meta: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the bounds and scaling of a design variable or a response, for `set_options`."""
+    has_ref = meta["ref"] is not None or meta["ref0"] is not None
+    names = ["ref", "ref0"] if has_ref else ["scaler", "adder"]
+    if meta.get("type") != "obj":
+        names += ["lower", "upper"] if meta.get("equals") is None else ["equals"]
+    return {name: meta[name] for name in names}
 
-    The driver keeps the scaled bounds that it has, so these must not change: keep them at zero.
+
+def set_options(system: System, meta: Mapping[str, Any], **options: Any) -> None:
+    """Change a design variable or a response that a system or one inside it has declared.
+
+    This is ``set_constraint_options`` and its kin, but a bound that is not given stays, and it
+    also reaches what was declared in a ``setup`` method. A driver that is running keeps the
+    scaled bounds that it has.
     """
-    adder, scaler = scalar_if_single(adder), scalar_if_single(scaler)
-    meta.update(adder=adder, scaler=scaler, total_adder=adder, total_scaler=scaler)
+    owner, name = next(
+        (inner, name)
+        for inner in system.system_iter(include_self=True)
+        for declared in (inner._design_vars, inner._responses)
+        for name, other in declared.items()
+        if other is meta
+    )
+    if options.keys() & {"lower", "upper"}:
+        options = {"lower": meta["lower"], "upper": meta["upper"]} | options
+    options = {key: v if v is None else scalar_if_single(v) for key, v in options.items()}
+    setters = {"con": owner.set_constraint_options, "obj": owner.set_objective_options}
+    problem = system._problem_meta
+    before, problem["static_mode"] = problem["static_mode"], False
+    try:
+        setters.get(meta.get("type", ""), owner.set_design_var_options)(name, **options)
+    finally:
+        problem["static_mode"] = before
+
+
+@contextmanager
+def with_options(system: System, meta: Mapping[str, Any], **options: Any) -> Iterator[None]:
+    """Keep these `set_options` for the length of the block, and then all as it was."""
+    before = options_of(meta)
+    if options:
+        set_options(system, meta, **options)
+    try:
+        yield
+    finally:
+        set_options(system, meta, **before)
 
 
 def forget_optimization(model: System) -> None:
@@ -165,11 +237,8 @@ def approximates(system: System) -> bool:
 
 def declared_partials(component: Component) -> list[dict[str, Any]]:
     """Return the metadata of a component's partials with respect to its inputs."""
-    return [
-        meta
-        for (_, wrt), meta in component._subjacs_info.items()
-        if component._resolver.is_abs(wrt, "input")
-    ]
+    inputs = component.get_io_metadata("input", [], return_rel_names=False)
+    return [meta for (_, wrt), meta in component._subjacs_info.items() if wrt in inputs]
 
 
 @contextmanager
@@ -185,32 +254,43 @@ def unrecorded(root: om.Group) -> Iterator[None]:
 
 def is_set_up(prob: om.Problem) -> bool:
     """Whether ``setup`` has been called."""
-    return prob._metadata is not None and prob._metadata.get("model_ref") is not None
+    meta = prob.model._problem_meta  # This may be left from another Problem that had the model.
+    return meta is not None and meta["model_options"] is prob.model_options
 
 
 def is_finally_set_up(prob: om.Problem) -> bool:
     """Whether ``final_setup`` has run since the last ``setup``."""
-    return is_set_up(prob) and prob._metadata["setup_status"].name == "POST_FINAL_SETUP"
+    return is_set_up(prob) and prob.model._problem_meta["setup_status"].name == "POST_FINAL_SETUP"
 
 
 def setup_arguments(prob: om.Problem) -> dict[str, Any]:
     """Return the arguments with which ``setup`` was last called."""
     return {
-        "mode": prob._orig_mode,
-        "force_alloc_complex": prob._metadata["force_alloc_complex"],
-        "derivatives": prob._metadata["use_derivatives"],
+        "mode": prob.model._problem_meta["orig_mode"],
+        "force_alloc_complex": prob.model._problem_meta["force_alloc_complex"],
+        "derivatives": prob.model._problem_meta["use_derivatives"],
     }
 
 
 def driver_metadata(prob: om.Problem) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
     """Return the driver's live design variables, objectives and constraints."""
-    return prob.driver._designvars, prob.driver._objs, prob.driver._cons
+    responses = prob.driver._responses.items()
+    of_kind = {kind: {n: m for n, m in responses if m["type"] == kind} for kind in ("obj", "con")}
+    return prob.driver._designvars, of_kind["obj"], of_kind["con"]
 
 
 def set_design(prob: om.Problem, point: Array, scaled: bool) -> None:
     """Set all the design variables from one vector, in the driver's order and units."""
-    prob.driver._vectors["design_var"].set_data(np.array(point), driver_scaling=scaled)
-    prob.driver._set_design_vars(driver_scaling=scaled)
+    start = 0
+    for meta in prob.driver._designvars.values():
+        value, start = np.array(point[start : start + meta["size"]]), start + meta["size"]
+        for kind in ("total", "unit")[not scaled :]:
+            scaler, adder = meta.get(f"{kind}_scaler"), meta.get(f"{kind}_adder")
+            value = value / (1.0 if scaler is None else scaler) - (0.0 if adder is None else adder)
+        whole = np.array(prob.get_val(meta["source"], get_remote=True))
+        where = slice(None) if meta["indices"] is None else meta["indices"].shaped_array(flat=True)
+        whole.reshape(-1)[where] = value
+        prob.set_val(meta["source"], whole)
 
 
 def scipy_optimum(prob: om.Problem) -> Array | None:
@@ -227,7 +307,7 @@ def scipy_message(prob: om.Problem) -> str | None:
 
 def run_as_driver_case(prob: om.Problem, prefix: str | None) -> None:
     """Run the model once more, as a further case in the driver's recorders."""
-    driver, recording = prob.driver, prob._recording_iter
+    driver, recording = prob.driver, prob.model._problem_meta["recording_iter"]
     before, recording.prefix = recording.prefix, prefix
     driver.iter_count = max(driver.iter_count, 1)
     try:
@@ -245,18 +325,19 @@ def recorders(prob: om.Problem) -> list[Any]:
 
 def recorder_path(recorder: om.SqliteRecorder) -> str:
     """Return the file that a started recorder writes to."""
-    return str(recorder._filepath)
+    return str(recorder.connection.execute("PRAGMA database_list").fetchone()[2])
 
 
 def recorded_cases(recorder: om.SqliteRecorder) -> int:
     """Return the counter of the last case that a recorder has written."""
-    return int(recorder._counter)
-
-
-def keep_recorder_path(recorder: Any) -> None:
-    """Stop a started recorder from resolving its file name again in a further setup."""
-    if isinstance(recorder, om.SqliteRecorder) and recorder._database_initialized:
-        recorder._use_outputs_dir = False
+    if recorder.connection is None:  # Another rank writes.
+        return 0
+    last = "SELECT record_type, rowid FROM global_iterations ORDER BY id DESC LIMIT 1"
+    for kind, row in recorder.connection.execute(last).fetchall():
+        table = "problem_cases" if kind == "problem" else f"{kind}_iterations"
+        (counter,) = recorder.connection.execute(f"SELECT counter FROM {table} WHERE id = {row}")
+        return int(counter[0])
+    return 0
 
 
 def release(solver: Any) -> Any:
@@ -322,14 +403,62 @@ class _Watcher(CaseRecorder):
 
 
 @contextmanager
-def watching_driver(prob: om.Problem, callback: Callable[[], None]) -> Iterator[None]:
-    """Call back after each evaluation of the drivers that are run in this block."""
-    watcher = _Watcher(callback)
-    prob.driver.add_recorder(watcher)
+def _watching(owner: Any, callback: Callable[[], None]) -> Iterator[None]:
+    own, owner._rec_mgr = owner._rec_mgr, RecordingManager()
+    for recorder in (*own, _Watcher(callback)):
+        owner._rec_mgr.append(recorder)
     try:
         yield
     finally:
-        prob.driver._rec_mgr._recorders.remove(watcher)
+        owner._rec_mgr = own
+
+
+@contextmanager
+def watching_driver(
+    prob: om.Problem, callback: Callable[[BaseException | None], None]
+) -> Iterator[None]:
+    """Call back after each evaluation of this block's drivers, with what it raised, if anything.
+
+    A driver may swallow the error. The model's recorders are called while it is still on its way.
+    """
+    ambient, raised = sys.exception(), None
+
+    def note() -> None:
+        nonlocal raised
+        raised = None if sys.exception() is ambient else sys.exception()
+
+    with _watching(prob.model, note), _watching(prob.driver, lambda: callback(raised)):
+        yield
+
+
+def halt(driver: om.pyOptSparseDriver, error: BaseException) -> None:
+    """Have a running pyOptSparseDriver evaluate nothing more, and raise this when it has ended."""
+    driver._exc_info = driver._exc_info or (type(error), error, error.__traceback__)
+    driver._user_termination_flag = True
+
+
+def halted_by(driver: om.pyOptSparseDriver) -> BaseException | None:
+    """Return the error that a running pyOptSparseDriver has swallowed, Ctrl-C included."""
+    if driver._exc_info:
+        return driver._exc_info[1]
+    is_ctrl_c = driver._user_termination_flag and driver.options["user_terminate_signal"] is None
+    return KeyboardInterrupt() if is_ctrl_c else None
+
+
+@contextmanager
+def first_on_ctrl_c(driver: om.pyOptSparseDriver, handler: Callable) -> Iterator[None]:
+    """Have a pyOptSparseDriver's handler call this one first. Afterwards it may run again."""
+    if driver.options["user_terminate_signal"] is None:
+        driver._signal_cache = handler
+    try:
+        yield
+    finally:
+        driver._signal_cache, driver._user_termination_flag, driver._exc_info = None, False, None
+
+
+def is_evaluating(root: om.Group) -> bool:
+    """Whether a model is being run or differentiated."""
+    return bool(root._problem_meta["recording_iter"].stack)
 
 
 def declared_too_late(system: System) -> list[str]:
@@ -347,10 +476,6 @@ def undeclare(system: System, names: Collection[str]) -> None:
 
 def set_up_again(prob: om.Problem) -> None:
     """Call ``setup`` as it was last called, and leave the reports and recorder files in place."""
-    for system in prob.model.system_iter(include_self=True):
-        for holder in (system, system._nonlinear_solver, prob, prob.driver):
-            for recorder in getattr(holder, "_rec_mgr", ()):
-                keep_recorder_path(recorder)
     # This is OpenMDAO's one switch against emptying the folder. It writes each report only once.
     with mock.patch.dict(os.environ, OPENMDAO_CLI_LIST_PRE_POST_MODE="true"):
         prob.setup(**setup_arguments(prob))
@@ -362,7 +487,7 @@ def carry_over_recording_and_approximation(old: System, new: System) -> None:
         if not any(type(recorder) is type(own) for own in new._rec_mgr):
             new.add_recorder(recorder)
             new.recording_options.update(dict(old.recording_options.items()))
-    if isinstance(old, om.Group) and old._owns_approx_jac and not new._owns_approx_jac:
+    if isinstance(old, om.Group) and approximates(old) and not approximates(new):
         new.approx_totals(**approximation(old))
 
 
@@ -385,7 +510,7 @@ def unseen(folder: str) -> Iterator[Callable[[om.Problem], bool]]:
     hooks.use_hooks = False
     os.environ.update(switches)
     try:
-        yield lambda problem: problem._name in names
+        yield lambda problem: problem.msginfo.removeprefix("Problem ") in names
     finally:
         names[:], hooks.use_hooks = taken, hooked
         for name, value in environment.items():
@@ -408,7 +533,6 @@ def drop_recorders(problem: om.Problem) -> None:
     searches = [getattr(solver, "linesearch", None) for solver in solvers]
     for owner in filter(None, [problem, problem.driver, *systems, *solvers, *searches]):
         owner._rec_mgr.shutdown()
-        owner._rec_mgr._recorders = []
 
 
 def declared_variables(root: om.Group) -> list[tuple[System, dict[str, Any]]]:
@@ -455,11 +579,12 @@ def forget_scopes(system: System) -> None:
 def unsized_inputs(root: om.Group) -> list[str]:
     """Return the free inputs that have no shape yet, between ``setup`` and ``final_setup``."""
     nodes = root.get_conn_graph().nodes
+    found = root.get_io_metadata("input", ["shape_by_conn"], return_rel_names=False)
     names = [
-        root._resolver.abs2prom(absolute, "input")
-        for absolute, source in root._conn_global_abs_in2out.items()
-        if nodes["i", absolute]["attrs"].shape_by_conn
-        and source.startswith("_auto_ivc.")
+        meta["prom_name"]
+        for absolute, meta in found.items()
+        if meta.get("shape_by_conn")
+        and (source := root.get_source(absolute)).startswith("_auto_ivc.")
         and nodes["o", source]["attrs"].shape is None
     ]
     return list(dict.fromkeys(names))
@@ -472,7 +597,12 @@ def discrete_sources(root: om.Group) -> MutableMapping[str, Any]:
 
 def is_complex(root: om.Group) -> bool:
     """Whether the vectors can hold complex numbers."""
-    return bool(root._outputs._alloc_complex)
+    outputs = root.get_nonlinear_vectors()[1]
+    outputs.set_complex_step_mode(True)
+    try:
+        return np.iscomplexobj(outputs.asarray())
+    finally:
+        outputs.set_complex_step_mode(root.under_complex_step)
 
 
 def set_up_solver(solver: Any, system: System) -> None:
@@ -501,11 +631,20 @@ def declared_pairs(component: Component) -> set[tuple[str, str]]:
 
 def independent_pairs(component: Component) -> set[tuple[str, str]]:
     """Return the (of, wrt) that are declared with ``dependent=False``, unless all are at once."""
+
+    def matches(patterns: Any, kinds: tuple[str, ...]) -> list[str]:
+        return [
+            f"{component.pathname}.{name}"
+            for name in component.get_io_metadata(kinds, [])
+            if any(name == given or fnmatchcase(name, given) for given in np.ravel(patterns))
+        ]
+
+    by = ("input",) if component.is_explicit() else ("input", "output")
     return {
         pair
         for (of, wrt), meta in component._declared_partials_patterns.items()
         if not meta["dependent"] and {*np.ravel(of), *np.ravel(wrt)} != {"*"}
-        for pair in component._matching_key_iter(of, wrt)
+        for pair in product(matches(of, ("output",)), matches(wrt, by))
     } - declared_pairs(component)
 
 
@@ -521,11 +660,12 @@ def total_product(
 
     ``compute_jacvec_product`` does the same, but fails for variables of shape ``()``.
     """
-    given, found = (root._dresiduals, root._doutputs)[:: 1 if mode == "fwd" else -1]
+    _, outputs, residuals = root.get_linear_vectors()
+    given, found = (residuals, outputs) if mode == "fwd" else (outputs, residuals)
     for name, seed in seeds.items():
-        given._abs_get_val(root.get_source(name))[:] = -seed
+        _flat(given, root.get_source(name))[:] = -seed
     root.run_solve_linear(mode)
-    return {name: found._abs_get_val(root.get_source(name)).copy() for name in wanted}
+    return {name: _flat(found, root.get_source(name)).copy() for name in wanted}
 
 
 def forget_relevance(root: om.Group) -> None:
@@ -540,7 +680,7 @@ def restart_approximations(root: om.Group) -> None:
     """Have each subgroup with ``approx_totals`` choose anew which inputs to step."""
     for group in root.system_iter(typ=om.Group):
         if group._owns_approx_jac:
-            group._first_call_to_linearize, group._jacobian = True, None
+            group._first_call_to_linearize = True
             group._clear_jac_caches()
 
 

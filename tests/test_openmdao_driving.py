@@ -42,12 +42,33 @@ def test_submodels():
 
 def test_watching_driver(prob):
     seen = []
-    with _openmdao.watching_driver(prob.setup(), lambda: seen.append(prob["x"].item())):
+    with _openmdao.watching_driver(prob.setup(), lambda error: seen.append(prob["x"].item())):
         prob.run_driver()
     assert (len(seen), seen[0], seen[-1]) == (prob.driver.iter_count, 1, pytest.approx(3))
     count = len(seen)
     prob.run_driver()
     assert len(seen) == count
+
+
+def test_watching_driver_sees_an_error_that_the_driver_swallows(prob):
+    class Failing(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("x")
+            self.add_output("unused")
+
+        def compute(self, inputs, outputs):
+            if inputs["x"] == 2:
+                raise om.AnalysisError("no mesh")
+
+    seen = []
+    prob.model.add_subsystem("d", Failing(), promotes=["*"])
+    prob.driver = om.DOEDriver([[("x", x)] for x in (1.0, 2.0, 3.0)])
+    try:
+        raise KeyError("that the caller is handling")
+    except KeyError:
+        with _openmdao.watching_driver(prob.setup(), seen.append):
+            prob.run_driver()
+    assert [type(error) for error in seen] == [type(None), om.AnalysisError, type(None)]
 
 
 def test_declared_too_late_and_undeclare(prob):

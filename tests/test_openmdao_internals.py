@@ -43,6 +43,7 @@ def prob():
 
 def test_every_function_is_tested():
     here = "".join(path.read_text() for path in Path(__file__).parent.glob("test_openmdao_*.py"))
+    here += (Path(__file__).parent / "study" / "test_pyoptsparse_stops.py").read_text()
     for name in re.findall(r"^def ([a-z]\w+)", Path(_openmdao.__file__).read_text(), re.M):
         assert f"_openmdao.{name}" in here
 
@@ -151,14 +152,27 @@ def test_flat_source_and_overwrite_input(prob):
     assert [prob.get_val(name)[0] for name in "uzy"] == [7, 7, 6]
 
 
-def test_rescale_acts_on_values_and_derivatives(prob):
+def test_set_options_acts_on_values_and_derivatives(prob):
     prob.run_model()
     variables, objectives, constraints = _openmdao.driver_metadata(prob)
     assert (list(objectives), constraints) == (["y"], {})
-    _openmdao.rescale(variables["x"], np.array([1.0]), np.array([10.0]))
-    assert prob.driver.get_design_var_values()["x"] == 20
-    assert prob.compute_totals(driver_scaling=True)["y", "x"] == pytest.approx(0.2)
+    before = {"ref": 4, "ref0": None, "lower": 0, "upper": 5}
+    with _openmdao.with_options(prob.model, variables["x"], upper=3):
+        assert _openmdao.options_of(variables["x"]) == before | {"upper": 3}
+        _openmdao.set_options(prob.model, variables["x"], adder=np.ones(1), scaler=10.0)
+        assert prob.driver.get_design_var_values()["x"] == 20
+        assert prob.compute_totals(driver_scaling=True)["y", "x"] == pytest.approx(0.2)
+    assert _openmdao.options_of(variables["x"]) == before
+    assert prob.driver.get_design_var_values()["x"] == 0.25
     assert isinstance(_openmdao.scalar_if_single(np.ones(1)), float)
+
+
+def test_is_evaluating(prob):
+    prob.model.c.look = lambda component: _openmdao.is_evaluating(prob.model)
+    prob.run_model()
+    prob.compute_totals()
+    assert prob.model.c.seen == {"compute": [True], "partials": [True]}
+    assert not _openmdao.is_evaluating(prob.model)
 
 
 def test_forget_optimization(prob):
@@ -189,18 +203,8 @@ def test_unrecorded_and_run_as_driver_case(prob):
     assert case.startswith("last_") and _openmdao.recorded_cases(recorder) == 1
 
 
-def test_keep_recorder_path(prob):
-    prob.final_setup()
-    (recorder,) = _openmdao.recorders(prob)
-    path = _openmdao.recorder_path(recorder)
-    _openmdao.keep_recorder_path(recorder)
-    prob.add_recorder(recorder)
-    prob.setup().final_setup()
-    assert _openmdao.recorder_path(recorder) == path
-
-
 def test_setup_state(prob):
-    assert not _openmdao.is_set_up(om.Problem())
+    assert not _openmdao.is_set_up(om.Problem()) and not _openmdao.is_set_up(om.Problem(prob.model))
     assert _openmdao.is_set_up(prob) and not _openmdao.is_finally_set_up(prob)
     prob.final_setup()
     assert _openmdao.is_finally_set_up(prob)
@@ -216,6 +220,15 @@ def test_set_design_and_scipy_optimum(prob):
     for scaled, right in ((True, 2), (False, 0.5)):
         _openmdao.set_design(prob, np.array([0.5]), scaled)
         assert prob.get_val("x") == right
+
+
+def test_set_design_follows_indices_units_and_scaling():
+    prob = om.Problem()
+    prob.model.add_subsystem("c", om.ExecComp("y = t", shape=(2, 2), units="degC"), promotes=["*"])
+    prob.model.add_design_var("t", indices=([1, 0], [0, 1]), units="degF", ref0=32, ref=50)
+    prob.setup().final_setup()
+    _openmdao.set_design(prob, np.array([2.0, 3.0]), scaled=True)
+    np.testing.assert_allclose(prob.get_val("t"), [[1, 30], [20, 1]])
 
 
 def test_release():

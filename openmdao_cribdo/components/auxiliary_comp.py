@@ -15,7 +15,7 @@ import numpy as np
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.components.limit import own_constraint
+from openmdao_cribdo.components.limit import own_constraint, scaled
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.terms import Entry, Term
 from openmdao_cribdo.components.units import of_a_difference
@@ -163,17 +163,17 @@ class AuxiliaryComp(RiskComp):
                     # COBYLA takes one step length in all variables. The sharp curve of the
                     # expected excess would keep that length too short: 60% more runs on the column.
                     scale = scale / 10
-                seen = (value + meta["total_adder"]) * meta["total_scaler"] if has_read else 0.0
+                seen = scaled(value, meta) if has_read else 0.0
                 if name == "slack" and has_read:
                     start = seen * scale
                 adder = 0.0 if name == "slack" else seen * scale - start
-                _openmdao.rescale(meta, adder, 1 / scale)
+                _openmdao.set_options(self, meta, adder=adder, scaler=1 / scale)
             if not np.array_equal(start, value):
                 _openmdao.overwrite_input(self, name, start)
             self._started[name] = np.where(free, start, np.nan)
         if "slack" in self.own_variables:
             scale = np.resize(self._scale, inputs["samples"].size)
-            _openmdao.rescale(own_constraint(self, "excess"), 0.0, 1 / scale)
+            _openmdao.set_options(self, own_constraint(self, "excess"), adder=0.0, scaler=1 / scale)
 
     def _start(self, name: str, inputs: Any, optimizing: bool) -> Array:
         entries = self._entries(inputs)

@@ -4,7 +4,7 @@ A driver fixes its scaled bounds before it first runs the model, when the scatte
 So the limit is shifted to a scaled bound of zero, which no later change of scale can move.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -41,6 +41,12 @@ def scale_of(entry: Entry, p: float | None) -> float:
     # An entry with no scatter, or only rounding noise, is scaled by its distance to go.
     distance = float(np.nan_to_num(abs(entry.level - values[0]))) if len(values) else 0.0
     return max(scatter, 1e-2 * distance, 1e-9 * size) or 1.0
+
+
+def scaled(value: Array, meta: Mapping[str, Any]) -> Array:
+    """Return a value of a design variable or a constraint in the driver's scaling."""
+    adder, scaler = meta["total_adder"], meta["total_scaler"]
+    return (value + (0.0 if adder is None else adder)) * (1.0 if scaler is None else scaler)
 
 
 def own_constraint(component: om.ExplicitComponent, output: str) -> dict[str, Any]:
@@ -81,9 +87,9 @@ class Limit:
         self._posed = (driver, levels, scale)
         meta = own_constraint(self._component, self._output)
         bound = self._risk.sign * (levels - self._back_off - self._least_back_off * scale)
-        meta[self._risk.tail] = _openmdao.scalar_if_single(bound)
         scaled_bound = bound if drivers.compares_unscaled_bounds(driver) else 0.0
-        _openmdao.rescale(meta, scaled_bound * scale - bound, 1 / scale)
+        options = {self._risk.tail: bound, "adder": scaled_bound * scale - bound}
+        _openmdao.set_options(self._component, meta, scaler=1 / scale, **options)
 
     def check_not_dropped(self) -> None:
         """Refuse an optimizer above a SubmodelComp, which passes no constraints on to it."""

@@ -12,6 +12,7 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
+from openmdao_cribdo._openmdao_check import check_release
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components import options as risk_options
 from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
@@ -53,6 +54,7 @@ class RiskComp(om.ExplicitComponent):
     _least_back_off: ClassVar[float] = 0.0
 
     def __init__(self, **kwargs: Any) -> None:
+        check_release()
         super().__init__(**kwargs)
         self.cite = CITATION
         self._given_shape: tuple[int, ...] | None = None

@@ -15,6 +15,7 @@ from openmdao_cribdo.study.back_off import tightened
 from openmdao_cribdo.study.best_design import BestDesign, scaled_objective
 from openmdao_cribdo.study.design_space import DesignSpace
 from openmdao_cribdo.study.driver_forms import DriverForm, driver_forms
+from openmdao_cribdo.study.driver_run import evaluate_within_bounds, record_case, run_driver
 from openmdao_cribdo.study.feasibility import violations
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.restarts import (
@@ -47,7 +48,7 @@ class DriverRunner:
         self.broken: list[str] = []
         self.stall: str | None = "The driver has not run."
         self.best = BestDesign(problem)
-        self._driver_runs = 0
+        self._has_run = False
         # The user's start, until a result has been examined for variables that never left it.
         self._origin = DesignSpace(problem).start if DesignSpace.exists(problem) else None
 
@@ -91,8 +92,7 @@ class DriverRunner:
 
     def record(self) -> None:
         """Run the model at the current design, as the driver's latest case."""
-        self._driver_runs += 1
-        _openmdao.run_as_driver_case(self.problem.prob, f"result{self._driver_runs}")
+        record_case(self.problem.prob)
 
     def settle(self) -> None:
         """Record a design or samples that the driver has not had, with gamma and lam to suit."""
@@ -151,7 +151,7 @@ class DriverRunner:
                 size or self.best.beats(scaled_objective(problem))
             ):
                 problem.go_to(self.best.design)
-                self._evaluate()
+                evaluate_within_bounds(problem)
                 claimed = False
             if not (adjustments and self._adjust(own)):
                 return claimed
@@ -166,33 +166,19 @@ class DriverRunner:
         return any(changed)
 
     def _run_driver(self) -> bool:
-        problem, prob = self.problem, self.problem.prob
-        start, first = problem.design(), self._driver_runs == 0
-        self._driver_runs += 1
-        with _openmdao.watching_driver(prob, self.best.see):
-            claimed = prob.run_driver(None if first else f"run{self._driver_runs}").success
-        optimum = _openmdao.scipy_optimum(prob)
-        if optimum is not None and np.isfinite(optimum).all():
-            _openmdao.set_design(prob, optimum, scaled=True)
-        self._evaluate()
-        size = abs(scaled_objective(problem))
-        has_moved = any(not np.allclose(start[n], v, 1e-9, 0) for n, v in problem.design().items())
-        if (
-            first
-            and not has_moved
-            and (0 < size < 1e-2 or size > 1e4)
-            and not self._objective_risks()
-        ):
-            problem.note(
-                f"The driver did not move from its start, where the scaled objective is "
-                f"{size:.3g}. Give the objective a ref that brings it near 1.",
-                warn=True,
-            )
-        return bool(claimed)
-
-    def _evaluate(self) -> None:
-        with _openmdao.unrecorded(self.problem.prob.model):
-            _openmdao.run_as_driver_case(self.problem.prob, None)
+        problem = self.problem
+        start, is_first, self._has_run = problem.design(), not self._has_run, True
+        claimed = run_driver(problem, self.best.see, is_restart=not is_first)
+        if is_first and all(np.allclose(start[n], v, 1e-9, 0) for n, v in problem.design().items()):
+            # SLSQP's first step is the gradient, and it stops if that gains under 1e-6.
+            size = abs(scaled_objective(problem))
+            if (0 < size < 1e-2 or size > 1e4) and not self._objective_risks():
+                problem.note(
+                    f"The driver did not move from its start, where the scaled objective is "
+                    f"{size:.3g}. Give the objective a ref that brings it near 1.",
+                    warn=True,
+                )
+        return claimed
 
     def _examine(self, forms: Mapping[str, Form]) -> Finding:
         problem = self.problem

@@ -20,9 +20,6 @@ from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.tracked_risk import Settings
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
-_BOUNDS_AND_SCALING = ("lower", "upper", "equals", "ref", "ref0", "scaler", "adder")
-_SETTINGS = (*_BOUNDS_AND_SCALING, "total_scaler", "total_adder")
-
 
 def set_up_again(problem: RiskProblem, samples: Mapping[str, SampleSet]) -> None:
     """Set up with these samples, by the path of each group.
@@ -33,7 +30,8 @@ def set_up_again(problem: RiskProblem, samples: Mapping[str, SampleSet]) -> None
     prob = problem.prob
     for group in problem.groups:
         group.check_unaltered()
-    values, settings = _values(problem), _users_settings(problem)
+    values = _values(problem)
+    settings = {key: _openmdao.options_of(meta) for key, meta in _users_settings(problem).items()}
     # A second run shows which outputs cannot be compared, because they never repeat.
     try:
         before, again = _outcome(problem, values), _outcome(problem, values)
@@ -62,7 +60,7 @@ def set_up_again(problem: RiskProblem, samples: Mapping[str, SampleSet]) -> None
     for key in now.keys() ^ settings.keys():
         _stop(f"the driver {'has' if key in now else 'lacks'} {key[1]!r}")
     for key, meta in now.items():
-        meta.update({name: settings[key][name] for name in _SETTINGS if name in settings[key]})
+        _openmdao.set_options(prob.model, meta, **settings[key])
     _restore(problem, values)
     after = _outcome(problem, values) if before else {}
     differing = [name for name, value in before.items() if not _same(value, after.get(name))]

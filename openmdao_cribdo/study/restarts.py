@@ -9,8 +9,7 @@ from openmdao_cribdo import _openmdao
 from openmdao_cribdo.study.best_design import scaled_objective
 from openmdao_cribdo.study.problem import RiskProblem
 
-_SCALERS = ("scaler", "total_scaler")
-_USUAL_TOLERANCE = 1e-6
+_USUAL_TOLERANCE = 1e-6  # ScipyOptimizeDriver's own default.
 
 
 @contextmanager
@@ -19,7 +18,7 @@ def settings_kept(problem: RiskProblem) -> Iterator[None]:
     driver = problem.prob.driver
     with ExitStack() as stack:
         for meta in _openmdao.driver_metadata(problem.prob)[1].values():
-            stack.callback(meta.update, {key: meta[key] for key in _SCALERS})
+            stack.enter_context(_openmdao.with_options(problem.prob.model, meta))
         if isinstance(driver, om.ScipyOptimizeDriver):
             stack.callback(driver.options.set, tol=driver.options["tol"])
         yield
@@ -34,7 +33,8 @@ def scale_objective(problem: RiskProblem) -> float:
     size = abs(scaled_objective(problem))
     factor = 1 / size if 0 < size < 0.1 or size > 1e3 else 10.0
     (meta,) = _openmdao.driver_metadata(problem.prob)[1].values()
-    meta.update({key: (meta[key] or 1.0) * factor for key in _SCALERS})
+    scaler, adder = (meta["total_scaler"] or 1.0) * factor, meta["total_adder"] or 0.0
+    _openmdao.set_options(problem.prob.model, meta, scaler=scaler, adder=adder)
     return factor
 
 
