@@ -46,18 +46,25 @@ class Legacy(om.ExplicitComponent):
             os._exit(0)
         if HANG in a:
             ctypes.PyDLL(None).sleep(300)  # It holds the GIL, as Fortran does.
-        if KILLED_ONCE in a and logged("runs.log").count(KILLED_ONCE) == 1:
+        if KILLED_ONCE in a and not log_path("killed.log").exists():
+            append("killed.log", 1)
             psutil.Process().kill()
         outputs["y"] = 2 * a
 
 
+def log_path(file):
+    """A worker that crashes loses the folder of its own, with the last lines of a log there."""
+    return Path(os.environ.get("LOG_FOLDER", ""), file)
+
+
 def append(file, value):
-    with open(file, "a") as stream:
+    with open(log_path(file), "a") as stream:
         stream.write(f"{value}\n")
 
 
 def logged(file):
-    return [float(line) for line in Path(file).read_text().split()] if os.path.exists(file) else []
+    path = log_path(file)
+    return [float(line) for line in path.read_text().split()] if path.exists() else []
 
 
 def has_ended(pid):

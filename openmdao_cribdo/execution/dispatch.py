@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from openmdao.core.system import System
 
-from openmdao_cribdo import progress
-from openmdao_cribdo.execution.engines import external_codes
+from openmdao_cribdo import _openmdao, progress
 from openmdao_cribdo.execution.engines.blocks import Engine, Pace, collected
 from openmdao_cribdo.execution.engines.executor import ExecutorEngine
 from openmdao_cribdo.execution.engines.host import SerialEngine
 from openmdao_cribdo.execution.engines.mpi import MPIEngine
-from openmdao_cribdo.execution.engines.recipe import Recipe, packed
+from openmdao_cribdo.execution.engines.recipe import Recipe
 from openmdao_cribdo.execution.job import Job, Result
-from openmdao_cribdo.execution.model import Interface, Runner
+from openmdao_cribdo.execution.model import Interface, Model, Runner
 from openmdao_cribdo.execution.options import is_parallel, split_over, store_path
 from openmdao_cribdo.execution.store.database import files_of
 from openmdao_cribdo.execution.store.run_store import RunStore
@@ -28,40 +27,42 @@ class Dispatcher:
 
     def __init__(self, system: System, runner: Runner, label: str, interface: Interface) -> None:
         options, path = system.options, store_path(system)
-        self._runner, self._label, self._here = runner, label, SerialEngine(runner)
+        self._system, self._runner, self._label = system, runner, label
         self._timeout = options["timeout"] and float(options["timeout"])
-        self._engine = self._choose_engine(system, interface, path) or self._here
-        self._store = None
-        if path is not None:
-            counts = options["on_failure"] == "fail"
-            self._store = RunStore(
-                path, interface, self._engine, runner.batch, self._timeout, counts
-            )
-
-    def _choose_engine(
-        self, system: System, interface: Interface, store: Path | None
-    ) -> Engine | None:
-        options, runner, comm = system.options, self._runner, split_over(system)
+        self._model: Model | None = None
+        self._store: RunStore | None = None
         # One worker is of use only to outlast a crash.
         is_guarded = self._timeout or (options["workers"] and options["on_failure"] == "fail")
-        if not is_parallel(system) and not is_guarded:
-            return None
+        is_elsewhere = is_parallel(system) or is_guarded
+        if not is_elsewhere and path is None:
+            return
+        self._model = model = Model(runner, interface.probe.problem)
+        self._here = SerialEngine(model)
+        self._engine = self._other_engine(model, path) if is_elsewhere else self._here
+        if path is not None:
+            counts = options["on_failure"] == "fail"
+            self._store = RunStore(path, interface, model, self._engine, self._timeout, counts)
+
+    def _other_engine(self, model: Model, store: Path | None) -> Engine:
+        system = self._system
+        options, runner, comm = system.options, self._runner, split_over(system)
         recipe = Recipe(
             where=system.msginfo,
             batch=runner.batch,
             timeout=self._timeout,
             folder=os.getcwd(),
             is_shared=is_parallel(system),
-            external_outputs=external_codes.declared_outputs(interface.probe.problem),
+            external_outputs=model.declared_outputs,
             unmirrored=frozenset(map(str, files_of(store) if store else ())),
         )
-        pace, executor = Pace(runner.batch, single=store is not None), options["executor"]
+        pace, executor = (
+            Pace(runner.batch, store is not None, recipe.is_shared),
+            options["executor"],
+        )
         if comm is not None:
-            return MPIEngine(recipe, runner, pace, comm)
-        if recipe.needs_folder and isinstance(executor, ThreadPoolExecutor):
-            raise external_codes.refuse_threads(recipe.where)
+            return MPIEngine(recipe, model, pace, comm)
         workers = int(options["workers"] or 1) if executor is None else 0
-        engine = ExecutorEngine(recipe, packed(runner), pace, executor, workers)
+        engine = ExecutorEngine(recipe, model, pace, executor, workers)
         if options["on_failure"] == "fail":
             engine.expect_crashes()
         return engine
@@ -69,7 +70,7 @@ class Dispatcher:
     @property
     def is_plain(self) -> bool:
         """Whether runs are simply made in this process, as a subsystem would make them."""
-        return self._engine is self._here and self._store is None
+        return self._model is None
 
     def release_store(self) -> None:
         """Leave the store as one file that others may open. The next run takes it back."""
@@ -79,21 +80,35 @@ class Dispatcher:
     def close(self) -> None:
         """Release the store and stop any worker processes. They start again when needed."""
         self.release_store()
-        self._engine.close()
+        if self._model is not None:
+            self._engine.close()
 
     def run(self, job: Job, nominal: bool = False) -> Result:
         """Evaluate the job. Unless it says to keep going, stop at the first failed sample."""
         label = f"{self._label} derivatives" if job.wrt else self._label
+        # A store that does not say what its runs depend on gives none to a verdict. So within
+        # optimize or certify it serves the driver alone.
+        is_in_call = progress._current.get() is not None  # noqa: SLF001
+        may_judge = is_in_call and not _openmdao.driver_step(self._system)
         with progress.runs(label, len(job)) as advance:
-            if isinstance(self._engine, MPIEngine):
-                return self._engine.together(job, lambda: self._run(job, self._engine, advance))
-            return self._run(
-                job, self._here if nominal and not self._timeout else self._engine, advance
-            )
+            if self._model is None:
+                return self._runner.run(job, advance)
+            if self._model.was_edited():
+                self._model.renew()
+                self._engine.close()
+            try:
+                if isinstance(self._engine, MPIEngine):
+                    lead = partial(self._run, job, self._engine, advance, may_judge)
+                    return self._engine.together(job, lead)
+                engine = self._here if nominal and not self._timeout else self._engine
+                return self._run(job, engine, advance, may_judge)
+            finally:
+                if self._store is None or isinstance(self._engine, MPIEngine):
+                    self._model.note_runs()  # A store does so itself, on the rank that keeps it.
 
-    def _run(self, job: Job, engine: Engine, advance: Callable[..., None]) -> Result:
+    def _run(
+        self, job: Job, engine: Engine, advance: Callable[..., None], may_judge: bool
+    ) -> Result:
         if self._store is not None:
-            return self._store.run(job, engine, advance)
-        if engine is self._here:
-            return self._runner.run(job, advance)
-        return collected(engine, job, advance)
+            return self._store.run(job, engine, advance, may_judge)
+        return collected(engine, job, lambda count, files: advance(count))

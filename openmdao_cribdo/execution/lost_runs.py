@@ -1,30 +1,36 @@
-"""The reasons given for a run whose worker was lost, and how to tell them from other failures."""
+"""The failures of runs whose workers were lost."""
 
-import re
+from typing import Any, Self
 
 import openmdao.api as om
 
-_CRASHED = "A worker died: the model ended its process"
-_TIMED_OUT = "the run was stopped after timeout="
+from openmdao_cribdo.execution.job import Failure
 
 
 class WorkerDied(om.AnalysisError, RuntimeError):
     """A sample crashed the process that ran it."""
 
 
-def crashed(how: str) -> str:
-    return f"{_CRASHED} {how}"
+class TimedOut(Failure):
+    seconds: float
+
+    def __new__(cls, seconds: float) -> Self:
+        self = str.__new__(cls, f"the run was stopped after timeout={seconds!r} s")
+        self.kind, self.seconds = "timeout", seconds
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TimedOut, (self.seconds,)
+
+
+def crashed(how: str) -> Failure:
+    return Failure("crash", f"A worker died: the model ended its process {how}")
 
 
 def is_crash(reason: str) -> bool:
-    return reason.startswith(_CRASHED)
-
-
-def timed_out(seconds: float) -> str:
-    return f"{_TIMED_OUT}{seconds!r} s"
+    return isinstance(reason, Failure) and reason.kind == "crash"
 
 
 def timeout_in(reason: str) -> float | None:
     """Return the limit at which a failed sample was stopped, if that is how it failed."""
-    found = re.match(rf"{_TIMED_OUT}(\S+) s", reason)
-    return float(found[1]) if found else None
+    return reason.seconds if isinstance(reason, TimedOut) else None

@@ -4,6 +4,10 @@ A *request* says what was asked of the model: the inputs of the design, the samp
 outputs and any derivatives. A *design* gives a request's design inputs their values, and has the
 nominal point from which failed samples were tried again. A *run* holds one sample at one design,
 with its outputs and then its derivatives, or the reason why it failed. Names are in sorted order.
+
+An *edition* says what the runs of a request depend on: digests of the model's code and values, and
+of its files and programs. It has a version of its own. Earlier stores have no editions, and give
+a failure as bare text; with an edition it is JSON, of its kind, its text and any timeout.
 """
 
 import json
@@ -37,6 +41,7 @@ CREATE INDEX designs_by_request ON designs (request);
 CREATE INDEX runs_by_key ON runs (design, key);
 CREATE INDEX failed_runs ON runs (id) WHERE failure IS NOT NULL;
 """
+EDITIONS = "editions (id INTEGER PRIMARY KEY, edition TEXT, checksum INTEGER)"
 _NO_DAMAGE = ("BUSY", "CANTOPEN", "FULL", "IOERR", "READONLY")
 RUN_COLUMNS = "id, design, place, sample, results, cost, failure, checksum"
 # The stores that this process has open. Only SQLite may open these: closing any other descriptor
@@ -88,13 +93,14 @@ def model_in(connection: sqlite3.Connection) -> tuple[str, dict[str, dict[str, A
     return row[0], json.loads(str(row[1]))
 
 
-def requests_in(connection: sqlite3.Connection) -> dict[int, dict[str, Any]]:
-    """Return every request by its id."""
+def records_in(connection: sqlite3.Connection, kind: str) -> dict[int, dict[str, Any]]:
+    """Return every "request" or every "edition" by its id."""
     found = {}
-    for number, text, crc in connection.execute("SELECT * FROM requests ORDER BY id"):
-        if zlib.crc32(str(text).encode()) != crc:
-            raise Damaged(f"request {number} has the wrong checksum")
-        found[number] = json.loads(text)
+    if kind == "request" or connection.execute("PRAGMA table_info(editions)").fetchall():
+        for number, text, crc in connection.execute(f"SELECT * FROM {kind}s ORDER BY id"):
+            if zlib.crc32(str(text).encode()) != crc:
+                raise Damaged(f"{kind} {number} has the wrong checksum")
+            found[number] = json.loads(text)
     return found
 
 

@@ -25,9 +25,16 @@ def read_store(file: Path, request: Request) -> Table:
                 "GROUP BY request"
             )
         )
+        requests = run_store.records_in(store, "request")
+        query = "SELECT design FROM runs ORDER BY id DESC LIMIT 1"
+        latest = [run_store.design_at(store, design).request for (design,) in store.execute(query)]
+        editions = [None, *(requests.get(number, {}).get("edition") for number in latest)]
+        outdated = sum(
+            counts.pop(n, 0) for n in requests if requests[n].get("edition") not in editions
+        )
         plain = {
             number: asked
-            for number, asked in run_store.requests_in(store).items()
+            for number, asked in requests.items()
             if number in counts and asked["type"] == "<f8" and not asked["wrt"]
         }
         if not plain:
@@ -52,6 +59,8 @@ def read_store(file: Path, request: Request) -> Table:
         columns[name] = column[finished].reshape(-1, *shape)
     units = {name: variables[name]["units"] for name in names if variables[name]["units"]}
     table = request.table(columns, units)
+    if outdated:
+        table.notes.append(f"{outdated:,} runs from before the model was edited are left out.")
     if not finished.all():
         table.notes.append(
             f"{count - finished.sum():,} of {count:,} runs failed, and are left out. A risk from "

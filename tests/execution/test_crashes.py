@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -24,8 +25,6 @@ from long_run_models import (
     logged,
 )
 from user_models import sampled
-
-import openmdao_cribdo as cr
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's processes")
 
@@ -53,13 +52,16 @@ def test_an_exit_is_a_failed_sample():
         run(a)
 
 
-def test_each_crash_or_hang_costs_its_own_sample_alone():
+def test_each_crash_or_hang_costs_its_own_sample_alone(monkeypatch):
+    monkeypatch.setenv("LOG_FOLDER", os.getcwd())
     a = np.arange(300.0)
     a[[0, 100, 101, 299]] = SEGFAULT, KILLED_ONCE, EXIT, HANG
     prob = run(a, workers=2, on_failure="fail", timeout=2)
     assert_only_these_failed(prob, a, [SEGFAULT, HANG, EXIT])
-    assert sorted(logged("runs.log")) == sorted([*a, KILLED_ONCE])
-    assert prob.model.mc.model_runs == 300
+    # An exit is tried on a new copy, and a worker's first launch in a folder of its own.
+    again = Counter(logged("runs.log")) - Counter([*a, KILLED_ONCE, SEGFAULT, EXIT])
+    assert again <= Counter([HANG]) and set(logged("runs.log")) == set(a)
+    assert prob.model.mc.model_runs == 301
     assert all(map(has_ended, set(logged("pids.log"))))
 
 
@@ -69,14 +71,8 @@ def test_a_timeout_is_stored_for_that_limit_only():
         prob = run(a, timeout=0.5, store="runs.db", on_failure="fail")
         assert_only_these_failed(prob, a, [HANG])
     assert logged("runs.log").count(HANG) == 1
-
-    class Finishes(Legacy):
-        def compute(self, inputs, outputs):
-            outputs["y"] = 2 * inputs["a"]
-
-    options = {"outputs": ["y"], "store": "runs.db", "on_failure": "fail"}
-    sampled(Finishes, {"a": a}, **options).setup().run_model()
-    assert cr.SampleSet.read("runs.db")["y"][-1] == 2 * HANG
+    run(a, timeout=0.6, store="runs.db", on_failure="fail")
+    assert logged("runs.log").count(HANG) == 2
 
 
 def test_a_crash_is_found_within_a_batch():

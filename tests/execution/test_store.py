@@ -1,5 +1,6 @@
 """The store of runs: a restart repeats nothing, and never gets another model's answers."""
 
+import os
 import sqlite3
 import subprocess
 import sys
@@ -27,10 +28,12 @@ class Killed(BaseException):
 def study(store, stop_after=None, budget=None, ending=Killed):
     """Return the outcome, or None if it was killed, and the runs that were paid for."""
     paid = []
+    os.environ["KILL"] = f"{stop_after} {ending.__name__}"  # From outside: it is the same model.
 
     def on_run(inputs):
-        if len(paid) == stop_after:
-            raise ending
+        count, how = os.environ["KILL"].split()
+        if str(len(paid)) == count:
+            raise Killed if how == "Killed" else KeyboardInterrupt
         paid.append(None)
 
     prob = bar_problem(on_run, store=store)
@@ -38,6 +41,8 @@ def study(store, stop_after=None, budget=None, ending=Killed):
         found = cr.optimize(prob, confidence=0.9, num_samples=300, max_model_runs=budget)
     except ending:
         return None, len(paid)
+    finally:
+        del os.environ["KILL"]
     return outcome(prob, found), len(paid)
 
 
@@ -194,16 +199,17 @@ def test_a_discrete_input_is_part_of_the_key():
         np.testing.assert_array_equal(prob.get_val("usage_samples"), LOADS["load"] / blades * ratio)
 
 
-def test_failures_are_kept_until_the_model_is_cured():
+def test_failures_are_kept_until_the_model_is_cured(monkeypatch):
     paid = []
 
     def run(licence, **options):
         def on_run(inputs):
             paid.append(None)
-            if inputs["load"] > 1 and not licence:
+            if inputs["load"] > 1 and os.environ["LICENCE"] == "False":
                 raise RuntimeError("no licence")
 
         paid.clear()
+        monkeypatch.setenv("LICENCE", str(licence))
         return evaluated(lambda: Bar(on_run=on_run), **options)
 
     for _ in range(2):

@@ -10,11 +10,12 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from openmdao_cribdo.execution.job import Job, Result
+from openmdao_cribdo.execution.watch import FileUse, SharedPath
 
 # Long enough to hide the cost of a message, and too short to hold up a result.
 _SECONDS, _MOST_BATCHES = 0.1, 1024
 
-Deliver = Callable[[slice, Result], None]
+Deliver = Callable[[slice, Result, FileUse], None]
 
 
 class Engine(Protocol):
@@ -29,9 +30,10 @@ class Engine(Protocol):
 
 
 class Done(NamedTuple):
-    """The result of a block, the time that it took, and the worker that ran it."""
+    """The result of a block, the files that it used, its time, and the worker that ran it."""
 
     result: Result
+    files: FileUse
     seconds: float
     worker: str
 
@@ -39,12 +41,16 @@ class Done(NamedTuple):
 class Pace:
     """What an engine has learnt from its blocks. With a store, each is a ``single`` batch."""
 
-    def __init__(self, batch: int, single: bool) -> None:
-        self.batch, self.single = batch, single
+    def __init__(self, batch: int, single: bool, is_shared: bool) -> None:
+        self.batch, self.single, self._is_shared = batch, single, is_shared
+        self._writers: dict[str, str] = {}  # By path.
         self.workers: set[str] = set()
         self._seconds: dict[bool, float] = {}  # For each sample: with derivatives, and without.
 
     def note(self, job: Job, count: int, done: Done) -> None:
+        for path in sorted(done.files.shared) if self._is_shared else ():
+            if self._writers.setdefault(path, done.worker) != done.worker:
+                raise SharedPath.at(path)
         self.workers.add(done.worker)
         each = done.seconds / count
         before = self._seconds.get(bool(job.wrt), each)
@@ -81,18 +87,16 @@ class Blocks:
             self._pace.note(self._job, rows.stop - rows.start, done)
             if done.result.failures and not self._job.keep_going:
                 self.end = min(self.end, rows.start)
-            self._deliver(rows, done.result)
+            self._deliver(rows, done.result, done.files)
 
 
-def collected(
-    engine: Engine, job: Job, advance: Callable[[int], None] = lambda count: None
-) -> Result:
+def collected(engine: Engine, job: Job, tell: Callable[[int, FileUse], object]) -> Result:
     """Run a job on an engine, and return its whole result."""
     result = Result.empty(job)
 
-    def deliver(rows: slice, part: Result) -> None:
+    def deliver(rows: slice, part: Result, files: FileUse) -> None:
         result.place(rows.start, part)
-        advance(rows.stop - rows.start)
+        tell(rows.stop - rows.start, files)
 
     engine.run(job, deliver)
     return result

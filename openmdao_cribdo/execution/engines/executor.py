@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
 import os
 import sys
 import threading
@@ -17,13 +18,16 @@ from typing import NamedTuple
 
 from openmdao_cribdo.execution.engines.blocks import Blocks, Deliver, Done, Pace
 from openmdao_cribdo.execution.engines.host import Host
-from openmdao_cribdo.execution.engines.recipe import Recipe, this_process
+from openmdao_cribdo.execution.engines.recipe import Recipe
 from openmdao_cribdo.execution.job import Job
 from openmdao_cribdo.execution.lost_runs import is_crash
+from openmdao_cribdo.execution.model import Model
+from openmdao_cribdo.execution.shipment import Shipment, this_process
 
 # An executor does not say how many workers it has. This many blocks find out.
 _FIRST_BLOCKS = 256
 _MODELS_KEPT = 8
+_LARGEST_VALUE = 2**20  # Bytes of a module's attribute. An executor is sent them with every block.
 _PATIENCE = 10.0  # Seconds without an answer, after which Dask is asked if it has any worker.
 
 logger = logging.getLogger("openmdao_cribdo")
@@ -34,7 +38,7 @@ class _Order(NamedTuple):
 
     key: str  # Of the engine, until it is closed.
     recipe: Recipe
-    model: bytes
+    model: Shipment
     sender: str | None  # The user's process, if the executor is theirs.
     isolate: bool
 
@@ -46,17 +50,21 @@ class ExecutorEngine:
     """
 
     def __init__(
-        self, recipe: Recipe, model: bytes, pace: Pace, executor: Executor | None, workers: int = 0
+        self, recipe: Recipe, model: Model, pace: Pace, executor: Executor | None, workers: int = 0
     ) -> None:
         self._recipe, self._model, self._pace = recipe, model, pace
         self._executor, self._workers = executor, workers
         self._isolate = executor is None
         self._is_dask = type(executor).__module__.startswith("distributed.")
         self._key: str | None = None
+        self._pack()  # A model that cannot be sent is refused at once.
 
     def expect_crashes(self) -> None:
         """Keep crashes from Dask's workers: it tries a block that killed one on three more."""
         self._isolate |= self._is_dask
+
+    def _pack(self) -> Shipment:
+        return self._model.packed(math.inf if self._workers else _LARGEST_VALUE)
 
     def run(self, job: Job, deliver: Deliver) -> None:
         blocks, this_pass = Blocks(job, self._pace, deliver), uuid.uuid4().hex
@@ -108,9 +116,7 @@ class ExecutorEngine:
         if self._workers and self._executor is not None:
             self._executor.shutdown(cancel_futures=True)
             self._executor = None
-        elif self._executor and (
-            self._isolate or self._recipe.timeout or self._recipe.needs_folder
-        ):
+        elif self._executor:
             # No task can be aimed at a worker. One that gets none keeps its process until it ends.
             with contextlib.suppress(Exception):
                 for number in range(4 * len(self._pace.workers)):
@@ -138,6 +144,7 @@ class ExecutorEngine:
 
     def _submit(self, job: Job, this_pass: str) -> tuple[Future, _Order]:
         if self._key is None:
+            self._shipment = self._pack()
             self._key, self._recipe = uuid.uuid4().hex, replace(self._recipe, folder=os.getcwd())
             self._release = weakref.finalize(self, _release, self._key)
         if self._executor is None:
@@ -145,7 +152,7 @@ class ExecutorEngine:
         recipe, sender = self._recipe, None if self._workers else this_process()
         if self._workers > 1:
             recipe = replace(recipe, threads=max(allowed_cores() // self._workers, 1))
-        order = _Order(self._key, recipe, self._model, sender, self._isolate)
+        order = _Order(self._key, recipe, self._shipment, sender, self._isolate)
         try:
             return self._executor.submit(_run_block, order, job, this_pass), order
         except BrokenExecutor as error:
@@ -196,7 +203,7 @@ def _run_block(order: _Order, job: Job, this_pass: str) -> Done:
         if order.sender and not is_thread and len(_hosts) > _MODELS_KEPT:
             del _hosts[next(iter(_hosts))]  # Its engine may have gone without a word.
         if threading.get_ident() not in hosts:
-            hosts[threading.get_ident()] = Host(order.recipe, order.model, is_thread)
+            hosts[threading.get_ident()] = Host(order.recipe, order.model)
         host = hosts[threading.get_ident()]
     return host.run(job, this_pass, order.isolate and not is_thread)
 

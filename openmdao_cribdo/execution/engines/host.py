@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import time
 import weakref
 
-from openmdao_cribdo.execution.engines import external_codes
 from openmdao_cribdo.execution.engines.blocks import Deliver, Done
-from openmdao_cribdo.execution.engines.recipe import Recipe, packed, this_process, unpacked
+from openmdao_cribdo.execution.engines.recipe import Recipe
 from openmdao_cribdo.execution.engines.worker import Worker
 from openmdao_cribdo.execution.job import Job
-from openmdao_cribdo.execution.model import Runner
+from openmdao_cribdo.execution.model import Model, Runner
+from openmdao_cribdo.execution.shipment import Shipment, this_process
+from openmdao_cribdo.execution.watch import NeedsFolder, Watch
 
 
 class Host:
-    """``model`` is a runner, or one that is packed. ``is_thread`` of the user's own executor."""
-
-    def __init__(self, recipe: Recipe, model: Runner | bytes, is_thread: bool = False) -> None:
-        self._recipe, self._model, self._is_thread = recipe, model, is_thread
-        self._runner = None if isinstance(model, bytes) else model
+    def __init__(self, recipe: Recipe, model: Model | Shipment) -> None:
+        self._recipe, self._model = recipe, model
+        self._runner: Runner | None = None
         self._needs_folder = recipe.needs_folder
+        self._watch = Watch(os.getcwd() if recipe.is_shared else None)
         self._name = f"{this_process()}:{threading.get_ident()}"
         self._lock, self._is_closed = threading.Lock(), False
         self.worker: Worker | None = None
@@ -29,14 +30,12 @@ class Host:
         if not (isolate or self._recipe.timeout or self._needs_folder):
             try:
                 return self._run_in_place(job)
-            except external_codes.SharesFiles:
-                self._needs_folder = True
-        if self._needs_folder and self._is_thread:
-            raise external_codes.refuse_threads(self._recipe.where)
+            except NeedsFolder:
+                self._needs_folder, self._runner = True, None
         worker = self._started()
         start = time.perf_counter() - worker.waited
-        result = worker.run(job, this_pass)
-        return Done(result, time.perf_counter() - worker.waited - start, self._name)
+        result, files = worker.run(job, this_pass)
+        return Done(result, files, time.perf_counter() - worker.waited - start, self._name)
 
     def dismiss(self) -> None:
         """Tell any worker process to end, for good, and do not wait. Any thread may call this."""
@@ -51,21 +50,24 @@ class Host:
             self.worker.close()
 
     def _run_in_place(self, job: Job) -> Done:
-        if self._runner is None:
-            assert isinstance(self._model, bytes)
-            self._runner = unpacked(self._model)
+        if isinstance(self._model, Model):
+            self._runner = self._model.runner
+        elif self._runner is None:
+            self._runner = self._model.unpack()
+        else:
+            self._model.align()
+        with self._watch.watching():
             self._runner.prepare(job)
-        start = time.perf_counter()
-        with external_codes.watched(self._recipe.is_shared):
+            start = time.perf_counter()
             result = self._runner.run(job)
-        return Done(result, time.perf_counter() - start, self._name)
+        return Done(result, self._watch.take(), time.perf_counter() - start, self._name)
 
     def _started(self) -> Worker:
         with self._lock:
             if self._is_closed:
                 raise RuntimeError(f"{self._recipe.where}: its workers have been stopped.")
             if self.worker is None:
-                model = self._model if isinstance(self._model, bytes) else packed(self._model)
+                model = self._model.packed() if isinstance(self._model, Model) else self._model
                 self.worker = Worker(self._recipe, model, self._needs_folder)
                 # At exit they would go one by one. Their guards see to it.
                 weakref.finalize(self, self.worker.close).atexit = False
@@ -75,15 +77,17 @@ class Host:
 class SerialEngine:
     """Runs batch after batch in this process."""
 
-    def __init__(self, runner: Runner) -> None:
-        self._runner = runner
+    def __init__(self, model: Model) -> None:
+        self._model = model
 
     def run(self, job: Job, deliver: Deliver) -> None:
-        count, batch = len(job), self._runner.batch
+        runner, watch = self._model.runner, Watch()
+        count, batch = len(job), runner.batch
         for start in range(0, count, batch):
             rows = slice(start, min(start + batch, count))
-            result = self._runner.run(job.part(rows))
-            deliver(rows, result)
+            with watch.watching():
+                result = runner.run(job.part(rows))
+            deliver(rows, result, watch.take())
             if result.failures and not job.keep_going:
                 break
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 
 PREFIX = "cribdo-worker-"
@@ -28,8 +28,9 @@ class Mirror:
         self._files: dict[Path, Stamp] = {}
         self._linked: set[Path] = set()
         self._written: set[Path] = set()
+        self._handed: set[str] = set()
 
-    def refresh(self) -> Path:
+    def refresh(self, logs: Container[str] = ()) -> Path:
         """Take over what has changed in the user's folder, and return the worker's."""
         if not self._root.exists():
             self._root.mkdir(mode=0o700)
@@ -42,7 +43,7 @@ class Mirror:
         total = 0
         for name, stamp in sorted(files.items(), key=lambda item: item[1]):
             total += stamp[0]
-            if self._files.get(name) != stamp:
+            if self._files.get(name) != stamp and str(self._own / name) not in logs:
                 is_large = stamp[0] > _LARGEST_COPY or total > _MOST_COPIED
                 self._take(name, link=is_large and name not in self._written)
         self._files = files
@@ -63,6 +64,25 @@ class Mirror:
             self._take(name, link=False)
         return bool(changed)
 
+    def hand_back(self, logs: dict[str, int]) -> None:
+        """Give the user's folder the files that it lacks, and what has been added to ``logs``."""
+        for folder, _, names in os.walk(self._own):
+            for own in (os.path.join(folder, name) for name in names):
+                if own in self._handed and own not in logs:
+                    continue
+                self._handed.add(own)
+                name = Path(own).relative_to(self._own)
+                if os.path.islink(own) or (name in self._files and own not in logs):
+                    continue
+                with contextlib.suppress(OSError):
+                    (users := self._source / name).parent.mkdir(parents=True, exist_ok=True)
+                    if own in logs:
+                        with open(own, "rb") as added, open(users, "ab") as log:
+                            added.seek(logs[own])
+                            logs[own] += log.write(added.read())
+                    elif not users.exists():  # In one step, as another worker may be copying it.
+                        os.replace(shutil.copy2(own, users.with_name(self._root.name)), users)
+
     def _take(self, name: Path, link: bool) -> None:
         source, own = self._source / name, self._own / name
         own.unlink(missing_ok=True)
@@ -80,9 +100,9 @@ class Mirror:
         for source in _entries(self._source / folder):
             if next(allowance, None) is None:
                 raise RuntimeError(
-                    f"The model runs an external code, so each worker needs a copy of the working "
-                    f"folder, but {self._source} holds more than {_MOST_ENTRIES:,} files. Run the "
-                    "script in a folder that holds only what the code needs."
+                    f"The model writes files or runs a program, so each worker needs a copy of "
+                    f"the working folder, but {self._source} holds more than {_MOST_ENTRIES:,} "
+                    "files. Run the script in a folder that holds only what the model needs."
                 )
             name = folder / source.name
             if os.path.isfile(source) and str(source) not in self._unmirrored:

@@ -17,7 +17,7 @@ from openmdao_cribdo.execution.engines.host import Host
 from openmdao_cribdo.execution.engines.ranks import DIGEST_SIZE, ranks_of, wait_until
 from openmdao_cribdo.execution.engines.recipe import Recipe, described, portable
 from openmdao_cribdo.execution.job import Job, Result
-from openmdao_cribdo.execution.model import Runner
+from openmdao_cribdo.execution.model import Model
 
 # With more ranks, rank 0 only deals: a model that holds the GIL would keep them all waiting.
 _MOST_FOR_WORKING_LEADER = 16
@@ -26,12 +26,13 @@ _MOST_FOR_WORKING_LEADER = 16
 class MPIEngine:
     """Every rank calls `together`. Only rank 0 calls `run`, from within it."""
 
-    def __init__(self, recipe: Recipe, runner: Runner, pace: Pace, comm: Any) -> None:
+    def __init__(self, recipe: Recipe, model: Model, pace: Pace, comm: Any) -> None:
         from mpi4py import MPI
 
-        self._recipe, self._runner, self._pace = recipe, runner, pace
+        self._recipe, self._model, self._pace = recipe, model, pace
+        self._renewals = 0  # Of rank 0's model, which alone sees the store's files.
         self._ranks = ranks_of(comm)
-        self._comm, self._host = self._ranks.comm, Host(recipe, runner)
+        self._comm, self._host = self._ranks.comm, Host(recipe, model)
         self._leader_works = (
             comm.size <= _MOST_FOR_WORKING_LEADER and MPI.Query_thread() == MPI.THREAD_MULTIPLE
         )
@@ -39,7 +40,7 @@ class MPIEngine:
 
     def close(self) -> None:
         self._host.close()
-        self._host = Host(self._recipe, self._runner)
+        self._host = Host(self._recipe, self._model)
 
     def together(self, job: Job, lead: Callable[[], Result]) -> Result:
         """Return on every rank what ``lead`` returns on rank 0, or raise what it raises."""
@@ -78,7 +79,8 @@ class MPIEngine:
         try:
             while True:
                 while idle and (rows := blocks.take(self._comm.size)):
-                    self._comm.send(cloudpickle.dumps((job.part(rows), this_pass)), idle[-1])
+                    order = job.part(rows), this_pass, self._model.renewals
+                    self._comm.send(cloudpickle.dumps(order), idle[-1])
                     self._busy[idle.pop()] = rows
                 if not self._busy:
                     return
@@ -110,7 +112,12 @@ class MPIEngine:
             try:
                 if self._ranks.take_interruption():
                     raise KeyboardInterrupt
-                outcome = self._host.run(*pickle.loads(order))
+                job, this_pass, renewals = pickle.loads(order)
+                if renewals != self._renewals:
+                    self._renewals = renewals
+                    self._model.renew()
+                    self.close()
+                outcome = self._host.run(job, this_pass)
             except BaseException as error:
                 outcome = portable(error, f"On MPI rank {self._comm.rank}")
             self._comm.send((self._comm.rank, cloudpickle.dumps(outcome)), 0)

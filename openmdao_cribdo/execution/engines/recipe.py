@@ -1,19 +1,14 @@
-"""What a worker is told once: how to make the model, and where and how long to run it."""
+"""What a worker is told once: where and how long to run the model."""
 
 from __future__ import annotations
 
-import os
-import socket
 import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import cloudpickle
 import numpy as np
-
-from openmdao_cribdo.execution.model import Runner
 
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -36,21 +31,6 @@ class Recipe:
         return self.is_shared and self.external_outputs is not None
 
 
-def packed(runner: Runner) -> bytes:
-    """Return the model in a form that can be sent."""
-    try:
-        return cloudpickle.dumps(partial(type(runner), runner.spec, runner.batch))
-    except Exception as error:
-        raise TypeError(
-            f"model cannot be sent to a worker ({error}). It must not hold an open file, a "
-            "lock or a Problem: create these inside the function that builds the model."
-        ) from error
-
-
-def unpacked(model: bytes) -> Runner:
-    return cloudpickle.loads(model)()
-
-
 def portable(error: BaseException, place: str) -> BaseException:
     """Return an error that another process can raise, with its traceback as a note."""
     try:
@@ -59,10 +39,6 @@ def portable(error: BaseException, place: str) -> BaseException:
         copy = RuntimeError(f"{type(error).__name__}: {error}")
     copy.add_note(f"{place}:\n{''.join(traceback.format_exception(error)).rstrip()}")
     return copy
-
-
-def this_process() -> str:
-    return f"{socket.gethostname()}:{os.getpid()}"
 
 
 def described(value: Any) -> str:

@@ -19,11 +19,12 @@ import cloudpickle
 import psutil
 
 from openmdao_cribdo.execution.engines import guard
-from openmdao_cribdo.execution.engines.external_codes import SharesFiles
 from openmdao_cribdo.execution.engines.mirror import PREFIX
 from openmdao_cribdo.execution.engines.recipe import THREAD_LIMITS, Recipe
-from openmdao_cribdo.execution.job import Job, Result
-from openmdao_cribdo.execution.lost_runs import crashed, timed_out
+from openmdao_cribdo.execution.job import Failure, Job, Result
+from openmdao_cribdo.execution.lost_runs import TimedOut, crashed
+from openmdao_cribdo.execution.shipment import Shipment
+from openmdao_cribdo.execution.watch import FileUse, NeedsFolder
 
 _FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGHUP", "SIGINT")
 _OF_MPI_RANKS = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "MPI_LOCAL")
@@ -32,25 +33,27 @@ _OF_MPI_RANKS = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "MPI_LOCAL")
 class _Lost(Exception):
     """The process has ended. If ``from_outside``, that may be none of the model's doing."""
 
-    def __init__(self, reason: str, from_outside: bool) -> None:
+    def __init__(self, reason: Failure, from_outside: bool) -> None:
         super().__init__(reason)
-        self.from_outside = from_outside
+        self.reason, self.from_outside = reason, from_outside
 
 
 class Worker:
     """Starts its process when it is needed, and another when that one is lost."""
 
-    def __init__(self, recipe: Recipe, model: bytes, own_folder: bool) -> None:
+    def __init__(self, recipe: Recipe, model: Shipment, own_folder: bool) -> None:
         self._recipe, self._model, self._own_folder = recipe, model, own_folder
         self._process: _Process | None = None
         self._lock, self._is_closed = threading.Lock(), False
+        self._files = FileUse()
         self.waited = 0.0  # Seconds spent on setting up, which say nothing of the runs.
 
-    def run(self, job: Job, this_pass: str) -> Result:
+    def run(self, job: Job, this_pass: str) -> tuple[Result, FileUse]:
         """Run a block. Its folder is brought up to date whenever ``this_pass`` changes."""
         # Each answer costs a message, so go batch by batch only if the job can outlast a loss.
         step = self._recipe.batch if job.keep_going or self._recipe.timeout else len(job)
-        return self._run(job, step, this_pass, may_retry=True)
+        self._files = FileUse()
+        return self._run(job, step, this_pass, may_retry=True), self._files
 
     def dismiss(self) -> None:
         """Tell the process to end, for good. Any thread may call this."""
@@ -68,12 +71,14 @@ class Worker:
     def _run(self, job: Job, step: int, this_pass: str, may_retry: bool) -> Result:
         result, start, process = Result.empty(job), 0, None
         while start < len(job) and (job.keep_going or not result.failures):
-            if process is None or process.is_stopped:
-                process = self._begin(job.part(slice(start, None)), step, this_pass)
             try:
-                part = process.receive(self._limit(job))
-            except SharesFiles:
-                process = None  # It has seen to files of its own, and awaits the job anew.
+                if process is None or process.is_stopped:
+                    process = self._begin(job.part(slice(start, None)), step, this_pass)
+                part, files = process.receive(self._limit(job))
+                self._files.add(files)
+            except NeedsFolder:
+                # It has seen to files of its own, and awaits the job anew.
+                process, self._own_folder = None, True
                 continue
             except _Lost as lost:
                 suspects, process = job.part(slice(start, start + step)), None
@@ -92,7 +97,7 @@ class Worker:
         if lost.from_outside and may_retry:
             return self._run(suspects, 1, this_pass, may_retry=False)
         result = Result.empty(suspects)
-        result.failures, result.runs = {0: str(lost)}, 1
+        result.failures, result.runs = {0: lost.reason}, 1
         return result
 
     def _limit(self, job: Job) -> float | None:
@@ -176,7 +181,7 @@ class _Process:
         was_stopped, self.is_stopped = self.is_stopped, True
         status = self.wait()
         if was_stopped and self._timeout:
-            return _Lost(timed_out(self._timeout), from_outside=False)
+            return _Lost(TimedOut(self._timeout), from_outside=False)
         number = -status if status < 0 else status - guard.BY_SIGNAL
         name = next((known.name for known in signal.Signals if known == number), None)
         how = f"by {name}" if name else f"with status {status:{'#x' if status > 255 else 'd'}}"

@@ -1,7 +1,7 @@
 """The program of a worker process. Its standard input and output carry pickles.
 
 It is sent the recipe, and then jobs. It answers a job with None once the model is set up, and then
-with a result for each step of the job. An error that is no sample's is sent in place of either.
+with the result and the files of each step. An error that is no sample's replaces either answer.
 """
 
 from __future__ import annotations
@@ -33,9 +33,10 @@ def _serve(jobs: BinaryIO, answers: BinaryIO, folder: str) -> None:
     # Imported only now, in case an import prints.
     import cloudpickle
 
-    from openmdao_cribdo.execution.engines import external_codes
     from openmdao_cribdo.execution.engines.mirror import Mirror
-    from openmdao_cribdo.execution.engines.recipe import portable, unpacked
+    from openmdao_cribdo.execution.engines.recipe import portable
+    from openmdao_cribdo.execution.model import declared_files
+    from openmdao_cribdo.execution.watch import NeedsFolder, SharedPath, Watch
 
     def send(answer: object) -> None:
         sys.stdout.flush()
@@ -46,28 +47,38 @@ def _serve(jobs: BinaryIO, answers: BinaryIO, folder: str) -> None:
     recipe, model, needs_folder, sys.argv = pickle.load(jobs)
     source = Path(recipe.folder if os.path.isdir(recipe.folder) else os.getcwd())
     os.chdir(source)
-    mirror = Mirror(source, Path(folder), recipe.unmirrored)
+    root = os.path.realpath(folder)
+    mirror = Mirror(source, Path(root), recipe.unmirrored)
     runner = last_pass = None
     while True:
         job, step, this_pass = pickle.load(jobs)
         try:
+            if runner is None:
+                watch = Watch(
+                    str(source) if recipe.is_shared else None, root if needs_folder else None
+                )
             if needs_folder and this_pass != last_pass:
-                os.chdir(mirror.refresh())
+                os.chdir(mirror.refresh(watch.logs))
                 last_pass = this_pass
-            runner = runner or unpacked(model)
-            problem = runner.prepare(job.part(slice(step)))
-            if needs_folder:
-                external_codes.check_outputs_are_own(problem, recipe)
+            runner = runner or model.unpack()
+            with watch.watching():
+                problem = runner.prepare(job.part(slice(step)))
+                for path in declared_files(problem, "output") or () if needs_folder else ():
+                    if path in (recipe.external_outputs or ()):
+                        raise SharedPath.at(path)
+                    watch.write(path)
             send(None)
             for start in range(0, len(job), step):
-                with external_codes.watched(recipe.is_shared and not needs_folder):
+                with watch.watching():
                     result = runner.run(job.part(slice(start, start + step)))
                 if mirror.copy_changed_links():
-                    raise external_codes.SharesFiles
-                send(result)
+                    raise NeedsFolder
+                if needs_folder and recipe.external_outputs is None:
+                    mirror.hand_back(watch.logs)
+                send((result, watch.take()))
                 if result.failures and not job.keep_going:
                     break
-        except external_codes.SharesFiles as signal:
+        except NeedsFolder as signal:
             needs_folder, runner = True, None
             send(signal)
         except BaseException as error:

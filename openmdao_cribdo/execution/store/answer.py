@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -34,21 +34,27 @@ class Answer:
         self._new_rows: list[Array] = []
         self._new_tables: list[Array] = []
 
-    def look_up(self, database: Database, trusts: Callable[[str], bool]) -> dict[bytes, list[Run]]:
-        """Take what the store has. Return the failures that a new run is to replace, by sample."""
+    def look_up(
+        self, database: Database, editions: Collection[int | None], trusts: Callable[[str], bool]
+    ) -> dict[bytes, list[Run]]:
+        """Take what these editions have. Return the failures that new runs replace, by sample."""
         found: dict[bytes, Run] = {}
         distrusted = defaultdict(list)
         designs = database.designs_with(self.values)
         for number, design in designs.items():
             stored = database.requests[design.request]
-            is_same = stored == self.request and design.nominal == self.nominal
-            self.design = number if is_same else self.design
-            if not encoding.covers(stored, self.request):
+            if stored.get("edition") not in editions or not encoding.covers(stored, self.request):
                 continue
+            is_same = (
+                stored["outputs"] == self.request["outputs"] and design.nominal == self.nominal
+            )
+            if is_same and stored == self.request:
+                self.design = number
             for run in database.runs_of(number, self._samples):
-                # A failure that would stop the study is always tried again.
+                # A failure that would stop the study is tried again, as is one of no known kind.
+                may_stand = is_same and self._job.keep_going and "edition" in stored
                 if run.failure is None or (
-                    is_same and self._job.keep_going and trusts(run.failure)
+                    may_stand and trusts(encoding.failure_from(run.failure))
                 ):
                     if run.sample in self._first:
                         found[run.sample] = min(found.get(run.sample, run), run)
@@ -66,7 +72,9 @@ class Answer:
         table = np.frombuffer(b"".join(run.results for run in runs), request["type"])
         encoding.fill(self._result, rows, table.reshape(len(runs), -1), request)
         self._costs[rows], self._is_known[rows] = [run.cost for run in runs], True
-        self._result.failures |= {self._first[r.sample]: r.failure for r in runs if r.failure}
+        for run in runs:
+            if run.failure:
+                self._result.failures[self._first[run.sample]] = encoding.failure_from(run.failure)
 
     def missing(self) -> Array:
         """Return the rows that have to be run."""
@@ -87,7 +95,7 @@ class Answer:
             row, cost = numbers[place], share + (len(runs) < extra)
             self._costs[row], failure = cost, part.failures.get(place)
             if failure is not None:
-                self._result.failures[row] = failure
+                self._result.failures[row], failure = failure, encoding.failure_text(failure)
             runs.append((self._samples[row], table[place].tobytes(), cost, failure))
         return runs
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo.execution.job import Job, Result
-from openmdao_cribdo.execution.lost_runs import is_crash, timeout_in
 from openmdao_cribdo.execution.store import encoding
 from openmdao_cribdo.execution.store.database import Database
 from openmdao_cribdo.files.run_store import Run
@@ -19,7 +18,10 @@ _LOOKED_AT = 2048
 
 
 def changed_variable(
-    database: Database, variables: Mapping[str, Any], defaults: Mapping[str, str]
+    database: Database,
+    variables: Mapping[str, Any],
+    defaults: Mapping[str, str],
+    requests: set[int],
 ) -> str | None:
     """Return how the model's variables, or the inputs that runs left alone, have changed."""
     for name in sorted({*variables, *database.variables}):
@@ -29,8 +31,8 @@ def changed_variable(
         for what in then:
             if now[what] != then[what]:
                 return f"{name!r} has the {what} {now[what]!r}, and had {then[what]!r}"
-    for request in database.requests.values():
-        for name, digest in request["fixed"].items():
+    for number in requests:
+        for name, digest in database.requests[number]["fixed"].items():
             if defaults.get(name) != digest:
                 return f"the model gives its input {name!r} another value"
     return None
@@ -61,10 +63,10 @@ class Rerun:
             requests.discard(number)
         return None
 
-    def failure_is_cured(self, like: Job) -> bool:
+    def failure_is_cured(self, requests: set[int], like: Job) -> bool:
         """Whether the latest failure that is safe to repeat fails no more."""
-        for run in self._database.failures():
-            if timeout_in(str(run.failure)) is None and not is_crash(str(run.failure)):
+        for run in self._database.failures(requests):
+            if encoding.failure_from(str(run.failure)).kind not in ("timeout", "crash"):
                 job = self._job([run], like)
                 return job is not None and not self._run(job).failures
         return False

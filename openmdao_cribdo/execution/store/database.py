@@ -8,7 +8,7 @@ import sqlite3
 import uuid
 import weakref
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -43,8 +43,12 @@ class Database:
             _verify(path)
             self._sql = stack.enter_context(connected(path))
             self.token, self.variables = run_store.model_in(self._sql)
-            self.requests = run_store.requests_in(self._sql)
+            self.requests = run_store.records_in(self._sql, "request")
+            self.editions = run_store.records_in(self._sql, "edition")
             self.close = weakref.finalize(self, _close, stack.pop_all(), os.getpid())
+
+    def requests_of(self, editions: Collection[int | None]) -> set[int]:
+        return {n for n, request in self.requests.items() if request.get("edition") in editions}
 
     def designs_with(self, values: bytes) -> dict[int, Design]:
         query = "SELECT id FROM designs WHERE checksum = ?"
@@ -81,9 +85,10 @@ class Database:
         near = self._runs("id >= ? AND id < ? ORDER BY id", first, first + max(most, run.place + 1))
         return [other for other in near if other.id - other.place == first]
 
-    def failures(self) -> Iterator[Run]:
-        """Yield the failed runs, from the latest back."""
-        return self._runs("failure IS NOT NULL ORDER BY id DESC")
+    def failures(self, requests: Collection[int]) -> Iterator[Run]:
+        """Yield the failed runs of these requests, from the latest back."""
+        designs = f"SELECT id FROM designs WHERE request IN ({', '.join(map(str, requests))})"
+        return self._runs(f"failure IS NOT NULL AND +design IN ({designs}) ORDER BY id DESC")
 
     def add_design(self, request: Request, values: bytes, nominal: bytes) -> int:
         with self._transaction():
@@ -94,6 +99,21 @@ class Database:
             design = self._insert("designs", number, zlib.crc32(values), values, nominal)
         self.requests[number] = request
         return design
+
+    def put_edition(self, number: int | None, record: dict[str, Any]) -> int:
+        """Replace an edition, or add one."""
+        text = json.dumps(record)
+        self._sql.execute(f"CREATE TABLE IF NOT EXISTS {run_store.EDITIONS}")
+        row = number, text, zlib.crc32(text.encode())
+        number = self._sql.execute("REPLACE INTO editions VALUES (?, ?, ?)", row).lastrowid or 0
+        self.editions[number] = json.loads(text)
+        return number
+
+    def last_run(self) -> int:
+        return self._sql.execute("SELECT max(id) FROM runs").fetchone()[0] or 0
+
+    def forget_after(self, run: int) -> None:
+        self._sql.execute("DELETE FROM runs WHERE id > ?", (run,))
 
     def add_batch(self, design: int, runs: list[NewRun]) -> None:
         """Keep all of these runs, or none."""

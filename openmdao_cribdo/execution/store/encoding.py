@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import pickle
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.execution.engines.recipe import described
-from openmdao_cribdo.execution.job import Job, Result
+from openmdao_cribdo.execution.job import Failure, Job, Result
+from openmdao_cribdo.execution.lost_runs import TimedOut, timeout_in
 from openmdao_cribdo.execution.model import Interface
 
 Request = dict[str, Any]
@@ -72,8 +74,19 @@ def _digest(data: bytes) -> str:
 def covers(stored: Request, wanted: Request) -> bool:
     """Whether runs for one request answer another: the same, or values of some of its outputs."""
     if wanted["wrt"] or not wanted["outputs"].items() <= stored["outputs"].items():
-        return stored == wanted
-    return stored | {"outputs": None} == wanted | {"outputs": None}
+        return stored | {"edition": None} == wanted | {"edition": None}
+    aside = {"outputs": None, "edition": None}
+    return stored | aside == wanted | aside
+
+
+def failure_text(failure: Any) -> str:
+    return json.dumps({"kind": failure.kind, "timeout": timeout_in(failure), "text": failure})
+
+
+def failure_from(text: str) -> Failure:
+    """Read the failure of a request that has an edition. Earlier ones have no kind."""
+    found = json.loads(text)
+    return TimedOut(found["timeout"]) if found["timeout"] else Failure(found["kind"], found["text"])
 
 
 def design_bytes(job: Job, request: Request) -> bytes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import sqlite3
 import warnings
@@ -14,16 +15,19 @@ from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.execution.engines.blocks import Engine, collected
 from openmdao_cribdo.execution.job import Job, Result
 from openmdao_cribdo.execution.lost_runs import timeout_in
-from openmdao_cribdo.execution.model import Interface
+from openmdao_cribdo.execution.model import Interface, Model
 from openmdao_cribdo.execution.store import encoding
 from openmdao_cribdo.execution.store.answer import Answer
 from openmdao_cribdo.execution.store.check import Rerun, changed_variable
-from openmdao_cribdo.execution.store.database import Database
+from openmdao_cribdo.execution.store.database import Database, files_of
+from openmdao_cribdo.execution.store.edition import Edition
 from openmdao_cribdo.execution.store.lock import in_use
+from openmdao_cribdo.execution.watch import FileUse, SharedPath
 from openmdao_cribdo.files.paths import naming
 from openmdao_cribdo.files.run_store import reporting_damage
 
 _AFRESH = "It was left as it is. To start afresh, delete it or give store another path."
+logger = logging.getLogger("openmdao_cribdo")
 
 # Which store has each file open in this process. A later one takes over from an idle one.
 _holders: weakref.WeakValueDictionary[Path, RunStore] = weakref.WeakValueDictionary()
@@ -39,19 +43,22 @@ class RunStore:
         self,
         path: Path,
         interface: Interface,
+        model: Model,
         engine: Engine,
-        batch: int,
         timeout: float | None,
         counts_failures: bool,
     ) -> None:
-        self._path, self._engine, self._batch = path, engine, batch
+        self._path, self._model, self._engine = path, model, engine
+        self._edition = Edition(model, map(str, files_of(path)))
+        self._number: int | None = None  # Of the edition in the file.
+        self._renewals = -1  # Of the model, when the edition began.
         self._timeout, self._counts_failures = timeout, counts_failures
         self._variables = encoding.variables_of(interface)
         self._defaults = encoding.defaults_of(interface)
         self._database: Database | None = None
         self._token: str | None = None  # Of the file, once that is known to be this model's.
         self._unchecked: set[int] = set()
-        self._is_full = False
+        self._is_full = self._takes_old = False
         self.is_busy = False
 
     def close(self) -> None:
@@ -60,45 +67,84 @@ class RunStore:
         if database is not None:
             database.close()
 
-    def run(self, job: Job, engine: Engine, advance: Callable[..., None]) -> Result:
+    def run(
+        self, job: Job, engine: Engine, advance: Callable[..., None], may_judge: bool
+    ) -> Result:
+        """If a verdict may rest on the job, it gets no run whose dependencies are unknown."""
         self.is_busy = True
         try:
-            return self._run(self._checked(job), job, engine, advance)
+            database = self._checked(job)
+            with self._reading():
+                last = database.last_run()
+            try:
+                result = self._run(database, job, engine, advance, may_judge)
+            except SharedPath:  # Workers may have read each other's files.
+                self._write(lambda: database.forget_after(last))
+                raise
+            finally:
+                self._model.note_runs()
+                self._edition.note_runs()
+                if self._database is not None:
+                    self._describe(database)
+            if self._edition.has_changed_file():  # No one can tell which runs had the old one.
+                self._write(lambda: database.forget_after(last))
+            return result
         finally:
             self.is_busy = False
 
     def _run(
-        self, database: Database, job: Job, engine: Engine, advance: Callable[..., None]
+        self,
+        database: Database,
+        job: Job,
+        engine: Engine,
+        advance: Callable[..., None],
+        may_judge: bool,
     ) -> Result:
-        answer = Answer(job, encoding.request_for(job, self._defaults))
+        answer = Answer(job, encoding.request_for(job, self._defaults) | {"edition": self._number})
+        editions = (
+            {self._number or 0, None} if self._takes_old and not may_judge else {self._number or 0}
+        )
         with self._reading():
-            distrusted = answer.look_up(database, self._trusts)
+            distrusted = answer.look_up(database, editions, self._trusts)
         missing = answer.missing()
         advance(len(job) - len(missing), stored=True)
 
-        def deliver(rows: slice, part: Result) -> None:
+        def keep(runs: list) -> None:
+            if answer.design is None:
+                answer.design = database.add_design(answer.request, answer.values, answer.nominal)
+            if distrusted:
+                database.forget([stale for run in runs for stale in distrusted.get(run[0], ())])
+            database.add_batch(answer.design, runs)
+
+        def deliver(rows: slice, part: Result, files: FileUse) -> None:
+            if self._edition.take(files):
+                self._describe(database)
             runs = answer.take(missing[rows], part)
-            if not self._is_full:
-                self._keep(database, answer, runs, distrusted)
+            self._write(lambda: keep(runs))
             advance(rows.stop - rows.start)
 
         if len(missing):
             engine.run(job.part(missing), deliver)
         return answer.result()
 
+    def _describe(self, database: Database) -> None:
+        """Bring the file's record of this edition up to date."""
+
+        def put() -> None:
+            self._number = database.put_edition(self._number, record)
+
+        if (record := self._edition.record()) != database.editions.get(self._number or 0):
+            self._write(put)
+
     def _trusts(self, failure: str) -> bool:
         """A run that now has more time is tried again."""
         limit = timeout_in(failure)
         return limit is None or (self._timeout or math.inf) <= limit
 
-    def _keep(self, database: Database, answer: Answer, runs: list, old: dict[bytes, list]) -> None:
+    def _write(self, write: Callable[[], None]) -> None:
         try:
-            if answer.design is None:
-                answer.design = database.add_design(answer.request, answer.values, answer.nominal)
-            if old:
-                database.forget([stale for run in runs for stale in old.get(run[0], ())])
-            database.add_batch(answer.design, runs)
-            self._token = database.token
+            if not self._is_full:
+                write()
         except sqlite3.Error as error:
             self._is_full = True
             warnings.warn(
@@ -126,30 +172,78 @@ class RunStore:
             with self._reading():
                 self._database = Database(self._path, self._variables)
             _holders[self._path] = self
+            if self._database.token == self._token and self._number in self._database.editions:
+                # Another study may have learnt of further files meanwhile.
+                self._edition.learn(self._database.editions[self._number])
         database = self._database
-        is_new = database.token != self._token
-        if not is_new and not self._unchecked:
-            return database
-        rerun = Rerun(database, lambda job: collected(self._engine, job), self._batch)
         try:
             with reporting_damage(f"{self._path}: {_AFRESH}"):
-                self._unchecked = set(database.requests) if is_new else self._unchecked
-                difference = changed_variable(database, self._variables, self._defaults)
-                if difference := difference or rerun.difference(self._unchecked, job):
-                    raise ValueError(
-                        f"{self._path}: the store holds the runs of another model, or of one that "
-                        f"does not repeat itself: {difference}. {_AFRESH}"
-                    )
-                if is_new and self._counts_failures and rerun.failure_is_cured(job):
-                    self._forget_failures(database)
+                self._check(database, job)
         except BaseException:
+            self._token = None
             self.close()
             raise
-        self._token = database.token if database.requests else None
         return database
 
-    def _forget_failures(self, database: Database) -> None:
-        failures = list(database.failures())
+    def _check(self, database: Database, job: Job) -> None:
+        """Find the edition that the model now is, and repeat a few of the runs that it may use."""
+        is_new = database.token != self._token
+        if (
+            not is_new
+            and self._model.renewals == self._renewals
+            and not self._edition.has_changed_file()
+        ):
+            self._repeat(database, job)
+            return
+        self._model.renew()  # Its setup must be seen, and must read the files as they now are.
+        self._engine.close()
+        self._renewals, self._takes_old = self._model.renewals, is_new
+        self._number, change = self._edition.begin(database.editions)
+        # Where no edition fits, the latest shows whether this is another model altogether.
+        tried = {self._number or max(database.editions, default=None), None} if is_new else set()
+        self._unchecked = database.requests_of(tried)
+        self._repeat(database, job)
+        if self._number and (change := self._edition.adopt(database.editions[self._number])):
+            self._number = None
+        self._tell(database, None if self._number else change)
+        if self._number and self._counts_failures:
+            requests = database.requests_of({self._number})
+            if self._rerun(database).failure_is_cured(requests, job):
+                self._forget_failures(database, requests)
+        self._token = database.token
+        self._describe(database)
+
+    def _repeat(self, database: Database, job: Job) -> None:
+        if self._unchecked or database.token != self._token:
+            found = changed_variable(database, self._variables, self._defaults, self._unchecked)
+            if found := found or self._rerun(database).difference(self._unchecked, job):
+                raise ValueError(
+                    f"{self._path}: the store holds the runs of another model, or of one that "
+                    f"does not repeat itself: {found}. {_AFRESH}"
+                )
+            self._edition.note_runs()
+
+    def _rerun(self, database: Database) -> Rerun:
+        def run(job: Job) -> Result:
+            return collected(self._engine, job, lambda count, files: self._edition.take(files))
+
+        return Rerun(database, run, self._model.runner.batch)
+
+    def _tell(self, database: Database, change: str | None) -> None:
+        if change:
+            logger.warning(
+                f"{self._path}: {change} is not as it was when the stored runs were made. They "
+                "stay in the file, and are not used."
+            )
+        if self._takes_old and database.requests_of({None}):
+            logger.warning(
+                f"{self._path}: an earlier release made some of its runs, and did not record what "
+                "they depend on. They are used, but for no verdict. If the model or its files have "
+                "changed since, delete the store."
+            )
+
+    def _forget_failures(self, database: Database, requests: set[int]) -> None:
+        failures = list(database.failures(requests))
         warnings.warn(
             f"{self._path}: a sample that failed before now runs, so the {len(failures):,} stored "
             "failures are tried again. If the model was changed in a way that affects other "
