@@ -41,7 +41,7 @@ ours, hand = best_times(
 check(
     f"Sellar over a set, run and get loop of {1000 * hand:.0f} us a sample",
     ours / hand,
-    at_most=1.3,
+    at_most=1.1,
 )
 prob.compute_totals("risk.superquantile", "z")
 check("percent of samples linearised at alpha 0.95", prob.model.mc.linearizations / 10, at_most=6)

@@ -16,18 +16,20 @@ import uuid
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from types import FunctionType
-from typing import Any
+from types import FunctionType, ModuleType
+from typing import Any, NamedTuple
 
 import cloudpickle
 
 from openmdao_cribdo.execution.survey import INSTALLED, Place, Survey
+from openmdao_cribdo.execution.watch import Watch
 
 _ABSENT = object()
 _CODE = ("__code__", "__defaults__", "__kwdefaults__")
 _makers: weakref.WeakValueDictionary[str, Callable[[], Any]] = weakref.WeakValueDictionary()
 # In a worker's process: the shipment that its modules agree with, and how to take that back.
 _lock, _aligned, _undo = threading.RLock(), [""], ExitStack()
+_importing = Watch()
 
 
 def this_process() -> str:
@@ -48,7 +50,7 @@ class Shipment:
         self._key, self._origin = uuid.uuid4().hex, this_process()
         _makers[self._key] = make
         self._values = {
-            place: (digests, _pickled(value, largest))
+            place: _Value.of(value, digests, largest)
             for place, (value, digests) in survey.values.items()
             if place.module != "__main__"
         }
@@ -64,7 +66,7 @@ class Shipment:
         """Return a new runner."""
         if self.is_at_home:  # Unpickling would give the script's own classes frozen globals.
             return _makers[self._key]()
-        with _lock:
+        with _lock, _importing.watching():
             make = pickle.loads(self._make)
             self.align()
         return make()
@@ -85,7 +87,7 @@ class Shipment:
                 for place in loaded:
                     del left[place]
                     try:
-                        _take(place, *self._values[place], survey)
+                        _take(place, self._values[place], survey)
                     except Exception as error:
                         raise ValueError(
                             f"A worker would run another model: its {place} differs from yours, "
@@ -97,36 +99,45 @@ class Shipment:
             _aligned[0] = self._key
 
 
-def _pickled(value: Any, largest: float) -> bytes | str:
-    """Return a value's pickle, or why it has none. An imported function needs its code too."""
-    is_own = isinstance(value, FunctionType) and not value.__code__.co_filename.startswith(
-        INSTALLED
-    )
-    try:
-        data = cloudpickle.dumps((value, {name: getattr(value, name) for name in _CODE * is_own}))
-    except Exception as error:
-        return str(error)
-    return data if len(data) <= largest else f"it has over {largest:,.0f} bytes"
+class _Value(NamedTuple):
+    digests: dict[str, str]
+    data: bytes | str  # Its pickle, or why it has none.
+    is_handle: bool
+
+    @classmethod
+    def of(cls, value: Any, digests: dict[str, str], largest: float) -> _Value:
+        # An imported function is pickled by name, and its file may have been edited since.
+        is_own = type(value) is FunctionType and not value.__code__.co_filename.startswith(
+            INSTALLED
+        )
+        try:
+            data = cloudpickle.dumps(
+                (value, {name: getattr(value, name) for name in _CODE * is_own})
+            )
+        except Exception as error:
+            return cls(digests, str(error), True)
+        kept = data if len(data) <= largest else f"it has over {largest:,.0f} bytes"
+        return cls(digests, kept, isinstance(value, ModuleType))
 
 
-def _take(place: Place, digests: dict[str, str], data: bytes | str, survey: Survey) -> None:
+def _take(place: Place, users: _Value, survey: Survey) -> None:
+    """Each process keeps its temporary folders, and opens for itself what is None until then."""
     holder = place.holder()
     own = vars(holder).get(place.name, _ABSENT)
-    if own is not _ABSENT and survey.read(own, str(place)) == digests:
+    if own is not _ABSENT and survey.read(own, str(place)) == users.digests:
         return
-    # None against what cannot be pickled is a handle, which each process opens for itself.
-    if isinstance(data, str):
-        if own is None and not data.startswith("it has over"):
-            return
-        raise ValueError(data)
-    value, code = pickle.loads(data)
-    if value is None and isinstance(_pickled(own, float("inf")), str):
+    if (own is None and users.is_handle) or _importing.has_made(own):
+        return
+    if isinstance(users.data, str):
+        raise ValueError(users.data)
+    value, code = pickle.loads(users.data)
+    if value is None and _Value.of(own, {}, 0).is_handle:
         return
     for name, part in code.items():
         _set(value, name, part, getattr(value, name))
     _set(holder, place.name, value, own)
     is_code = isinstance(value, FunctionType | type | property) or hasattr(value, "__wrapped__")
-    if is_code and survey.read(value, str(place)) != digests:
+    if is_code and survey.read(value, str(place)) != users.digests:
         raise ValueError("it imports as other code")
 
 

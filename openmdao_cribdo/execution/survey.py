@@ -7,6 +7,7 @@ packages go by their versions, unless the model's systems come from them.
 
 from __future__ import annotations
 
+import ctypes
 import dis
 import functools
 import hashlib
@@ -35,6 +36,9 @@ _ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
 _DATA = (int, float, complex, str, np.ndarray, np.generic, dict, list, tuple)
 # Each process has its own. Every SciPy distribution holds NumPy's global generator.
 _OF_THE_PROCESS = (os.environ, sys.modules, np.random.random.__self__)  # type: ignore[attr-defined]
+# Objects of these packages stand for something in one process, and hold its numbers.
+_OF_HANDLES = {"threading", "queue", "concurrent", "multiprocessing", "subprocess", "socket"}
+_OF_HANDLES |= {"logging", "tempfile", "asyncio", "mpi4py", "distributed"}
 _BY_COMPUTED_NAME = frozenset({"getattr", "vars", "__dict__", "globals", "eval", "exec"})
 # The entries of a small dict or object have addresses of their own, so that a counter in it does
 # not make scratch of the settings beside it.
@@ -188,6 +192,8 @@ class Survey:
                 return [own["__wrapped__"]]
             if kind is MappingProxyType:
                 return [dict(value)]
+            if issubclass(kind, ctypes.CDLL) or kind.__module__.partition(".")[0] in _OF_HANDLES:
+                raise TypeError
             reduced = value.__reduce_ex__(2)
             if isinstance(reduced, str):
                 return [reduced]
@@ -290,7 +296,7 @@ def _compiled(code: CodeType) -> _Code:
     text = [
         repr((code.co_varnames, code.co_argcount, code.co_kwonlyargcount, code.co_exceptiontable))
     ]
-    words, loaded, stored, imports = set(code.co_names), set(), set(), set()
+    words, loaded, stored, imports = set(code.co_names), set[str](), set[str](), set[str]()
     for index, (operation, value) in enumerate(steps):
         if {("STORE_NAME", "__doc__"), ("STORE_NAME", "__firstlineno__")} & {
             *steps[index : index + 2]

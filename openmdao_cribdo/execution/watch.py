@@ -35,7 +35,8 @@ _LAUNCHES = {
 _LOADS, _TEMPORARY = ("sqlite3.connect", "ctypes.dlopen"), ("tempfile.mkdtemp", "tempfile.mkstemp")
 _EVENTS = frozenset({"open", *_WRITES, *_LAUNCHES, *_LOADS, *_TEMPORARY})
 
-_active: dict[int, Watch | None] = {}  # By thread.
+_active: list[Watch] = []
+_thread = threading.local()  # Has ``watches`` once it has run a model itself.
 
 
 class NeedsFolder(BaseException):
@@ -75,7 +76,7 @@ class Watch:
     def __init__(self, folder: str | None = None, root: str | None = None) -> None:
         self._folder, self._root = folder and os.path.realpath(folder), root
         self._others = set(threading.enumerate())  # Any later thread may be the model's.
-        self._private: set[str] = set()
+        self._private: set[str] = set()  # Made by tempfile.
         self._written: set[str] = set()
         self.logs: dict[str, int] = {}  # Files that it only appends to, and their sizes before.
         self._use = FileUse()
@@ -83,15 +84,16 @@ class Watch:
     @contextmanager
     def watching(self) -> Iterator[None]:
         _listen()
-        thread = threading.get_ident()
         self._read: set[str] = set()
         self._named: dict[str, int] = {}  # With their sizes as the program started.
         self._since, self._has_to_move = _clock(), False
-        outer, _active[thread] = _active.get(thread), self
+        outer, _thread.watches = getattr(_thread, "watches", []), [self]
+        _active.append(self)
         try:
             yield
         finally:
-            _active[thread] = outer
+            _active.remove(self)
+            _thread.watches = outer
         if self._has_to_move:  # Even if the model has caught it, or raised it in another thread.
             raise NeedsFolder
         self._sort()
@@ -100,6 +102,11 @@ class Watch:
         """Return what has been seen since the last time."""
         use, self._use = self._use, FileUse()
         return use
+
+    def has_made(self, value: object) -> bool:
+        """Whether this is a path that tempfile has made, or one inside it."""
+        is_path = isinstance(value, str | os.PathLike) and os.path.isabs(value)
+        return is_path and _is_in(os.path.realpath(value), *self._private)  # type: ignore
 
     def is_for(self, thread: threading.Thread) -> bool:
         return thread not in self._others
@@ -212,20 +219,18 @@ class Watch:
 @functools.cache
 def _listen() -> None:
     def hook(event: str, arguments: tuple) -> None:
-        if event not in _EVENTS or not any(watches := list(_active.values())):
+        if event not in _EVENTS or not _active or getattr(_thread, "is_noting", False):
             return
-        thread = threading.get_ident()
-        own, is_known = _active.get(thread), thread in _active
-        _active[thread] = None  # What a watch itself opens is not the model's.
+        watches = getattr(_thread, "watches", None)
+        if watches is None:
+            watches = [watch for watch in list(_active) if watch.is_for(threading.current_thread())]
+        _thread.is_noting = True  # What a watch itself opens is not the model's.
         try:
-            for watch in filter(None, [own] if is_known else watches):
-                if is_known or watch.is_for(threading.current_thread()):
-                    with suppress(OSError, ValueError, TypeError):  # The call itself will tell.
-                        watch.note(event, arguments)
+            for watch in watches:
+                with suppress(OSError, ValueError, TypeError):  # The call itself will tell.
+                    watch.note(event, arguments)
         finally:
-            _active[thread] = own
-            if not is_known:
-                del _active[thread]
+            _thread.is_noting = False
 
     sys.addaudithook(hook)
 

@@ -150,18 +150,21 @@ def test_an_edit_that_cannot_be_sent_is_refused_by_name(parts, pool):
         factor(problem(parts, executor=pool))
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs the C library")
 def test_each_process_opens_its_own_handles(module):
     source = PARTS.replace("from settings import late", "late = opened()")
     source += """
-import threading
+import ctypes, tempfile, threading
 HANDLE, IS_OPEN = None, False
+LIBRARY, FOLDER = ctypes.CDLL(None), tempfile.mkdtemp(dir=os.getcwd())
+open(f"{FOLDER}/{os.getpid()}", "w").close()
 
 def opened():
     global HANDLE, IS_OPEN
     if not IS_OPEN:
         HANDLE, IS_OPEN = threading.Lock(), True
     with HANDLE:
-        return 1.0
+        return LIBRARY.abs(-1) * os.path.exists(f"{FOLDER}/{os.getpid()}")
 """
     module("settings", SETTINGS)
     parts = module("parts", source)
