@@ -41,7 +41,7 @@ def run_driver(problem: RiskProblem, see: Callable[[], None], is_restart: bool) 
         if isinstance(driver, om.pyOptSparseDriver):
             guard = stack.enter_context(pyoptsparse_run.guarded(problem, is_restart))
         elif isinstance(driver, om.ScipyOptimizeDriver) and not driver.options["disp"]:
-            stack.enter_context(redirect_stdout(_WithoutEnding(sys.stdout)))  # type: ignore[type-var]
+            stack.enter_context(redirect_stdout(_WithoutEnding(sys.stdout)))
         if is_restart:  # The start is no longer the user's, and may be over a bound by rounding.
             stack.enter_context(driver.options.temporary(invalid_desvar_behavior="ignore"))
         stack.enter_context(_openmdao.watching_driver(prob, watch))

@@ -6,10 +6,11 @@ and leaves its signal handler behind when it raises.
 
 from __future__ import annotations
 
+import io
 import os
 import signal
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
 import openmdao.api as om
@@ -28,7 +29,7 @@ class Guard:
     def __init__(self, problem: RiskProblem) -> None:
         self._problem, self._driver = problem, problem.prob.driver
         self._users_handler = signal.getsignal(signal.SIGINT)
-        self._failures = 0
+        self._failures, self.ending = 0, ExitStack()
         self.error: BaseException | None = None
 
     def after_evaluation(self, error: BaseException | None) -> None:
@@ -56,7 +57,10 @@ class Guard:
                 raise
 
     def _halt(self, error: BaseException) -> None:
-        self.error = self.error or error
+        if self.error is None:  # pyOptSparse will now blame the gradients that it does not get.
+            self.error = error
+            self.ending.enter_context(redirect_stdout(io.StringIO()))
+            self.ending.enter_context(redirect_stderr(io.StringIO()))
         _openmdao.halt(self._driver, error)
 
 
@@ -75,7 +79,8 @@ def guarded(problem: RiskProblem, is_restart: bool) -> Iterator[Guard]:
             if driver.options["hist_file"] and not problem.prob.comm.rank:
                 stack.enter_context(_appended(driver.options["hist_file"]))
         try:
-            yield guard
+            with guard.ending:
+                yield guard
         except Exception:
             if not (guard.error or _openmdao.halted_by(driver)):
                 raise

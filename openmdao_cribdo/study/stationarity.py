@@ -22,6 +22,8 @@ _REACH = 0.05
 _PROMISING, _GAIN = 1e-3, 3e-4
 # The first step that is tried promises at most this, so that bounds of 1e9 lead to no wild design.
 _BOLDEST = 0.05
+# With no bounds, a stuck variable's range in sizes. SLSQP ignores slopes below 1e-3 in its units.
+_UNBOUNDED = 1e3
 
 
 class Finding(Enum):
@@ -50,16 +52,33 @@ def examine(space: DesignSpace, origin: Array | None = None) -> Finding:
     size = max(np.abs(slopes[0]) @ reach, abs(values[0])) or 1.0
     finding = _search(space, values, slopes, reach, size)
     if origin is not None and finding is not Finding.IMPROVED:
-        # A driver leaves a variable at 1 whose optimum is 1e4, since to it the slope is nothing.
-        is_stuck = (np.abs(start - origin) <= reach) & np.isfinite(high - low)
-        further = np.where(is_stuck, _REACH * (high - low), reach)
-        # Within a tenfold reach, the first search has seen any slope that matters.
-        if np.any(further > 10 * reach):
-            second = _search(space, values, slopes, further, size)
-            finding = second if second is Finding.IMPROVED else finding
+        is_stuck = np.abs(start - origin) <= reach
+        if _gains_when_freed(space, values, slopes, np.where(is_stuck, reach, 0.0), reach, size):
+            return Finding.IMPROVED
     if finding is not Finding.IMPROVED:
         space.move(start)
     return finding
+
+
+def _gains_when_freed(
+    space: DesignSpace, values: Array, slopes: Array, stuck: Array, reach: Array, size: float
+) -> bool:
+    """Whether variables that the driver never moved, whose reach is ``stuck``, should move."""
+    low, high = space.bounds
+    # A driver leaves a variable at 1 whose optimum is 1e4, since to it the slope is nothing.
+    wide = np.where(np.isfinite(high - low), _REACH * (high - low), _UNBOUNDED * reach)
+    further = np.where(stuck > 0, wide, reach)
+    # Short of a tenfold reach, the first search has seen any slope that matters.
+    is_wider = np.any(further > 10 * reach)
+    if is_wider and _search(space, values, slopes, further, size) is Finding.IMPROVED:
+        return True
+    # Nor does it move one whose derivatives are missing, or one that starts on a crest.
+    blind = np.where(slopes.any(axis=0), 0.0, stuck)
+    for step in (blind, -blind) if blind.any() else ():
+        tried = _tried(space, np.clip(space.start + step, low, high))
+        if values[0] - tried[0] > _GAIN * size and np.all(tried[1:] <= np.maximum(values[1:], 0)):
+            return True
+    return False
 
 
 def _search(space: DesignSpace, values: Array, slopes: Array, reach: Array, size: float) -> Finding:
@@ -81,14 +100,21 @@ def _search(space: DesignSpace, values: Array, slopes: Array, reach: Array, size
         return Finding.OPTIMAL
     # A violation costs twice what it gains, or much if the program did not expect it.
     prices = np.where(found.ineqlin.marginals < 0, -2 * found.ineqlin.marginals, 1.0)
-    part = min(1.0, _BOLDEST / -found.fun)
-    while -found.fun * part > _GAIN:
-        tried = _tried(space, start + part * found.x * unit)
+
+    def gains(part: float) -> tuple[bool, bool]:
+        """Return whether this part of the step gains, and whether its objective is worse."""
+        tried = _tried(space, np.clip(start + part * found.x * unit, low, high))
         broken = np.maximum(tried[1:] - np.maximum(values[1:], 0), 0) / scales[1:]
-        if (values[0] - tried[0]) / size - prices @ broken > _GAIN:
+        return (values[0] - tried[0]) / size - prices @ broken > _GAIN, tried[0] > values[0]
+
+    part = first = min(1.0, _BOLDEST / -found.fun)
+    while -found.fun * part > _GAIN:
+        is_better, has_risen = gains(part)
+        if is_better:
             return Finding.IMPROVED
         part /= 4
-    return Finding.KINKED
+    # If even the shortest step goes uphill, the derivatives may have the wrong sign.
+    return Finding.IMPROVED if has_risen and gains(-first / 4)[0] else Finding.KINKED
 
 
 def _tried(space: DesignSpace, point: Array) -> Array:

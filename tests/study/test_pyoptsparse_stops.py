@@ -102,12 +102,12 @@ def test_ctrl_c_between_evaluations(optimizer):
 
 
 @both
-def test_the_budget_stops_it(optimizer):
+def test_the_budget_stops_it(optimizer, capsys):
     prob = posed(optimizer)
     with pytest.warns(cr.RiskWarning, match="budget"):
         found = cr.optimize(prob, max_model_runs=600, num_samples=100)
     assert found.status == "out of budget" and found.model_runs <= 600
-    assert prob.driver.iter_count < 10
+    assert prob.driver.iter_count < 10 and "gradient," not in "".join(capsys.readouterr())
 
 
 @both

@@ -12,12 +12,14 @@ LOAD = cr.Uncertainty({"load": cr.normal(1, 0.1)}).sample(256)
 WORST = cr.superquantile(LOAD["load"], 0.9)
 
 
-def beside_a_bar(cost, **variables):
+def beside_a_bar(cost, before=None, **variables):
     """A bar whose least size is WORST, and further variables given as (start, lower, upper)."""
     mc = cr.SamplingGroup(model=lambda: om.ExecComp("g = load / size", size=2.0), samples=LOAD)
     mc.add_risk("risk", cr.SuperquantileComp(alpha=0.9, limit=1), of="g")
     prob = om.Problem(driver=om.ScipyOptimizeDriver(disp=False))
     prob.model.add_subsystem("mc", mc, promotes=["*"])
+    if before:
+        prob.model.add_subsystem("before", before, promotes=["*"])
     prob.model.add_subsystem("f", om.ExecComp(f"cost = {cost}", size=2.0), promotes=["*"])
     prob.model.add_design_var("size", lower=0.5, upper=5)
     for name, (_, lower, upper) in variables.items():
@@ -41,6 +43,8 @@ def outcome(prob):
         ("(x / 2e4 - 1)**2", (1.0, 0, 1e5)),
         ("(x / 2e4 - 1)**2", (1.0, 0.5, 1e5)),
         ("(x / 3e5 + 1)**2", (0.0, -1e9, 1e9)),
+        ("(x / 2e4 - 1)**2", (1.0, None, None)),
+        ("(x**2 - 1)**2", (0.0, -3, 3)),
     ],
 )
 def test_a_variable_that_the_driver_cannot_feel_is_not_left_at_its_start(term, x):
@@ -56,6 +60,27 @@ def test_a_variable_far_smaller_than_its_unit(lower):
     prob.set_val("size", WORST)
     found = outcome(prob)
     assert found.status != "converged" or found.objective == pytest.approx(WORST, rel=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The following design variables have no impact")
+@pytest.mark.parametrize("factor", [0, -1])
+def test_a_derivative_that_is_missing_or_has_the_wrong_sign(factor):
+    class Penalty(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("x")
+            self.add_output("penalty")
+            self.declare_partials("penalty", "x")
+
+        def compute(self, inputs, outputs):
+            outputs["penalty"] = (inputs["x"] - 3) ** 2
+
+        def compute_partials(self, inputs, partials):
+            partials["penalty", "x"] = factor * 2 * (inputs["x"] - 3)
+
+    prob = beside_a_bar("size + penalty", Penalty(), x=(1.0, 0, 9))
+    prob.driver.options["maxiter"] = 3
+    found = outcome(prob)
+    assert found.status == "not converged" and "Check the derivatives" in found.notes[0]
 
 
 def test_wide_bounds_cost_an_optimum_nothing():
