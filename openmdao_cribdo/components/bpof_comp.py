@@ -29,6 +29,7 @@ class BPoFComp(AuxiliaryComp):
         return {"bpof": self._bpof, "superquantile": lambda e: terms.superquantile(e, limit)}
 
     def _bpof(self, entry: terms.Entry) -> terms.Term:
+        # So near the pole at lam = threshold, the bound gives way to a line.
         term = terms.bpof(entry, 1e-6 * float(np.min(self._scale)))
         if term.value > 1 and self.options["limit"] is not None and entry.slack is None:
             return terms.Term(1.0, lambda: np.zeros(len(entry.exact.values)))

@@ -18,7 +18,9 @@ from openmdao_cribdo.components.terms import Entry
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.risk import Risk
 
-_MOST_SPREADS = 30  # A normal distribution has 4 to 8.
+# The scatter, in spreads of the tail. A normal distribution has 4 to 8. The lower tail of a wide
+# lognormal has millions, and a tolerance in that scatter would double the design.
+_MOST_SPREADS = 30
 
 
 def tail_spread(g: Empirical, p: float) -> float:
@@ -32,7 +34,7 @@ def scale_of(entry: Entry, p: float | None) -> float:
 
     The tail of probability ``p`` caps it, where the samples reach much further on the safe side.
     """
-    values = entry.exact.values[:65536]
+    values = entry.exact.values[:65536]  # A scale needs no more, and a million take time.
     values = values[np.isfinite(values)]
     size = float(np.abs(values).max(initial=0.0))
     scatter = float(values.std()) if size else 0.0

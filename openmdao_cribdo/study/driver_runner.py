@@ -26,10 +26,10 @@ from openmdao_cribdo.study.restarts import (
 )
 from openmdao_cribdo.study.stationarity import Finding, examine
 
-# Restarts of a driver that has stopped short. Each scales its objective tenfold, so the third
-# mends one that is a thousand times too flat.
+# Restarts of a driver that has stopped short. Each scales its objective anew, or tenfold.
+# One with wrong derivatives would go on for ever.
 _MOST_ATTEMPTS = 4
-# Corrections of the smoothed forms. An allowance doubles with each, and a system takes about five.
+# Corrections of the smoothed forms. Thirty bars in series need several, as their allowance grows.
 _MOST_ADJUSTMENTS = 10
 # An approach stops at gains of this part of the objective, which is below its samples' noise.
 _ROUGH = 1e-4
@@ -143,6 +143,7 @@ class DriverRunner:
             claimed = self._run_driver()
             size = max((size for size, _ in violations(problem.prob).values()), default=0.0)
             attempts -= size > 0
+            # With no feasible design, a restart gains next to nothing and costs a whole run.
             if 0 < size <= 0.9 * worst and attempts > 0:
                 worst = size
                 sharpen_tolerance(problem)
@@ -188,8 +189,12 @@ class DriverRunner:
         with problem.in_forms({name: WithoutAuxiliary(forms.get(name, Form())) for name in names}):
             if problem.own_variables():
                 problem.evaluate()
-            finding = examine(DesignSpace(problem), self._origin)
-        self._origin = self._origin if finding is Finding.IMPROVED else None
+            space = DesignSpace(problem)
+            finding = examine(space, self._origin)
+        if finding is Finding.IMPROVED and self._origin is not None:
+            self._origin += DesignSpace(problem).start - space.start  # The driver did not step.
+        else:
+            self._origin = None
         return finding
 
     def _objective_risks(self) -> list[RiskComp]:

@@ -9,7 +9,7 @@ import openmdao.api as om
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.certificate.summary import shown
 
-TOLERANCE = 1e-4
+TOLERANCE = 1e-4  # IPOPT's default constr_viol_tol: it claims success that far outside.
 
 
 def violations(prob: om.Problem, ignored: Collection[str] = ()) -> dict[str, tuple[float, str]]:

@@ -124,3 +124,17 @@ def test_tolerances_as_design_variables():
     best = np.array([1, 2, 3]) / np.sqrt(14) / 1.6448536
     assert found.status == "converged"
     assert found.objective == pytest.approx(np.sum([1, 8, 27] / best) / 1e4, rel=1e-2)
+
+
+def test_a_limit_is_scaled_by_its_tail_where_the_safe_side_reaches_far():
+    strengths = cr.Uncertainty({"z": cr.lognormal(1, 20)}).sample(2048)
+    least = 1 / cr.quantile(strengths["z"], 0.98, tail="lower")
+    mc = cr.SamplingGroup(model=lambda: om.ExecComp("g = a * z", a=least), samples=strengths)
+    mc.add_risk("risk", cr.PoFComp(threshold=1, tail="lower", limit=0.02), of="g")
+    prob = om.Problem(driver=om.ScipyOptimizeDriver(disp=False))
+    prob.model.add_subsystem("mc", mc, promotes=["*"])
+    prob.model.add_subsystem("f", om.ExecComp("cost = a", a=least), promotes=["*"])
+    prob.model.add_design_var("a", lower=least / 9, upper=9 * least, ref=least)
+    prob.model.add_objective("cost", ref=least)
+    prob.setup().set_val("a", 5 * least)
+    assert outcome(prob).objective == pytest.approx(least, rel=1e-3)
