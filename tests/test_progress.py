@@ -132,7 +132,11 @@ def test_the_count_is_the_models_own(method, caplog, monkeypatch):
             self.add_input("load", 1.0)
             self.add_input("size", 2.0)
             self.add_output("g")
-            self.declare_partials("g", "*", method="fd")
+            self.declare_partials("g", "load", method="fd")
+            self.declare_partials("g", "size")
+
+        def compute_partials(self, inputs, partials):
+            partials["g", "size"] = -inputs["load"] / inputs["size"] ** 2
 
         def compute(self, inputs, outputs):
             outputs["g"] = inputs["load"] / inputs["size"]

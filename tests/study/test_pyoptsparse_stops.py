@@ -66,7 +66,7 @@ def test_ctrl_c_leaves_a_certificate(optimizer, during, press, options):
 
     def before(kind, inputs):
         if calls:
-            calls.append(kind)
+            calls.append(str(inputs["w"]))
         elif kind == during and prob.driver.iter_count >= 2 and _openmdao.is_evaluating(prob.model):
             calls.append("pressed")
             press()
@@ -78,7 +78,7 @@ def test_ctrl_c_leaves_a_certificate(optimizer, during, press, options):
     found = caught.value.certificate
     # With no signal, nothing tells of an interrupted gradient before the driver's closing pass.
     is_late = (during, press) == ("gradient", by_raising)
-    assert found.status == "interrupted" and len(calls) <= 3 + 128 * is_late
+    assert found.status == "interrupted" and len(set(calls) if is_late else calls) <= 3
     assert found.objective == pytest.approx(prob.get_val("w") * prob.get_val("h"))
     if not options:
         assert cr.bpof(limit_state(column_samples(128), *found.design.values()), 1) <= 0.1001
