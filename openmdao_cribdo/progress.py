@@ -155,19 +155,19 @@ class _Call:
 
     def end(self, how: str) -> None:
         took = duration(monotonic() - self._start)
-        last = f"{self._name}: {how} after {self._counted()} in {took}"
+        last = f"{self._name}: {how} after {self._counted(is_final=True)} in {took}"
         self.display.close(last, always=self._title != self._name)
 
     def _seconds_left(self) -> float:
         return max(self._goal - self._runs, 0) * self._seconds_each
 
-    def _counted(self) -> str:
+    def _counted(self, is_final: bool = False) -> str:
         runs, gradients = self._runs, 0
         if self._counts is not None:
             runs, gradients = (
                 a - b for a, b in zip(self._counts(), self._counts_before, strict=True)
             )
-            if self.pending:  # A model counts a batch before it runs, or a coarse one's not at all.
+            if not is_final:  # A model counts a batch before it runs, and corrects that after.
                 runs = max(runs - self.pending, self._shown_runs)
         self._shown_runs = runs
         stored = f" ({self._stored:,} from the store)" if self._stored else ""
