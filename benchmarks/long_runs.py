@@ -56,6 +56,12 @@ def cost_of_the_store():
     probs[1].cleanup()
     check("percent that the store adds to a 3 ms model", 100 * (stored / plain - 1), at_most=5)
 
+    probs = [sampled(Busy, {"a": [1.0]}, outputs=["y"], store=path) for path in (None, "one.db")]
+    runs = [passes(prob.setup(), itertools.count(1)) for prob in probs]
+    plain, stored = best_times(*runs, rounds=100)
+    probs[1].cleanup()
+    print(f"ms that it adds to a pass of one sample: {1000 * (stored - plain):.2f}")
+
 
 def cost_of_a_lookup():
     """All runs are at one design, which is the hard case for the index."""

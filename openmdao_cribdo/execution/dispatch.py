@@ -31,6 +31,7 @@ class Dispatcher:
         self._timeout = options["timeout"] and float(options["timeout"])
         self._model: Model | None = None
         self._store: RunStore | None = None
+        self._environment: dict[str, str] = {}
         # One worker is of use only to outlast a crash.
         is_guarded = self._timeout or (options["workers"] and options["on_failure"] == "fail")
         is_elsewhere = is_parallel(system) or is_guarded
@@ -55,12 +56,10 @@ class Dispatcher:
             external_outputs=model.declared_outputs,
             unmirrored=frozenset(map(str, files_of(store) if store else ())),
         )
-        pace, executor = (
-            Pace(runner.batch, store is not None, recipe.is_shared),
-            options["executor"],
-        )
+        pace = Pace(runner.batch, single=store is not None, is_shared=recipe.is_shared)
         if comm is not None:
             return MPIEngine(recipe, model, pace, comm)
+        executor = options["executor"]
         workers = int(options["workers"] or 1) if executor is None else 0
         engine = ExecutorEngine(recipe, model, pace, executor, workers)
         if options["on_failure"] == "fail":
@@ -93,9 +92,7 @@ class Dispatcher:
         with progress.runs(label, len(job)) as advance:
             if self._model is None:
                 return self._runner.run(job, advance)
-            if self._model.was_edited():
-                self._model.renew()
-                self._engine.close()
+            self._catch_up(self._model)
             try:
                 if isinstance(self._engine, MPIEngine):
                     lead = partial(self._run, job, self._engine, advance, may_judge)
@@ -105,6 +102,16 @@ class Dispatcher:
             finally:
                 if self._store is None or isinstance(self._engine, MPIEngine):
                     self._model.note_runs()  # A store does so itself, on the rank that keeps it.
+
+    def _catch_up(self, model: Model) -> None:
+        """Workers keep the model and the environment with which they started."""
+        environment, is_stale = self._environment, model.was_edited()
+        if is_stale:
+            model.renew()
+        if self._engine is not self._here:
+            self._environment = dict(os.environ)
+        if is_stale or environment != self._environment:
+            self._engine.close()
 
     def _run(
         self, job: Job, engine: Engine, advance: Callable[..., None], may_judge: bool

@@ -68,21 +68,21 @@ class Model:
         self._packages = {(getattr(m, "__module__", None) or "").partition(".")[0] for m in makers}
         self._packages -= {"openmdao", __name__.partition(".")[0], *sys.stdlib_module_names}
         self.survey = Survey(self._packages).follow(self._roots)
-        self._environment, self._loaded = dict(os.environ), set(sys.modules)
+        self._loaded = set(sys.modules)
         self.state = dict(self.survey.digests)  # As the user left it.
         self.scratch: set[str] = set()  # The addresses of counters and caches, which runs change.
         self.renewals = 0
 
     def was_edited(self) -> bool:
-        """Whether its code, a value that it can reach or the environment differs from last time."""
-        environment = self._environment
+        """Whether its code, or a value that it can reach, differs from last time."""
         if changed := self._look_again():
             self.state = dict(self.survey.digests)
-        return bool(changed) or environment != self._environment
+        return bool(changed)
 
     def note_runs(self) -> None:
-        imported = tuple(f"{module}." for module in sys.modules.keys() - self._loaded)
-        for address in self._look_again():
+        before, changed = self._loaded, self._look_again()
+        imported = tuple(f"{module}." for module in self._loaded - before) if changed else ()
+        for address in changed:
             if address.startswith(imported) and address in self.survey.digests:
                 self.state[address] = self.survey.digests[address]
             else:
@@ -100,5 +100,6 @@ class Model:
 
     def _look_again(self) -> set[str]:
         before, self.survey = self.survey, Survey(self._packages).follow(self._roots)
-        self._environment, self._loaded = dict(os.environ), set(sys.modules)
+        if len(self._loaded) != len(sys.modules):
+            self._loaded = set(sys.modules)
         return changes(before.digests, self.survey.digests)

@@ -6,6 +6,7 @@ theirs that the model can reach is compared, and takes the user's value if it di
 
 from __future__ import annotations
 
+import functools
 import importlib
 import os
 import pickle
@@ -29,7 +30,7 @@ _CODE = ("__code__", "__defaults__", "__kwdefaults__")
 _makers: weakref.WeakValueDictionary[str, Callable[[], Any]] = weakref.WeakValueDictionary()
 # In a worker's process: the shipment that its modules agree with, and how to take that back.
 _lock, _aligned, _undo = threading.RLock(), [""], ExitStack()
-_importing = Watch()
+_importing = functools.cache(Watch)  # Sees what modules make as they are imported.
 
 
 def this_process() -> str:
@@ -66,7 +67,7 @@ class Shipment:
         """Return a new runner."""
         if self.is_at_home:  # Unpickling would give the script's own classes frozen globals.
             return _makers[self._key]()
-        with _lock, _importing.watching():
+        with _lock, _importing():
             make = pickle.loads(self._make)
             self.align()
         return make()
@@ -126,7 +127,7 @@ def _take(place: Place, users: _Value, survey: Survey) -> None:
     own = vars(holder).get(place.name, _ABSENT)
     if own is not _ABSENT and survey.read(own, str(place)) == users.digests:
         return
-    if (own is None and users.is_handle) or _importing.has_made(own):
+    if (own is None and users.is_handle) or _importing().has_made(own):
         return
     if isinstance(users.data, str):
         raise ValueError(users.data)

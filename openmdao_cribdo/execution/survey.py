@@ -34,8 +34,8 @@ INSTALLED = tuple({os.path.join(way(f), "") for f in _FOLDERS for way in (str, o
 
 _ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
 _DATA = (int, float, complex, str, np.ndarray, np.generic, dict, list, tuple)
-# Each process has its own. Every SciPy distribution holds NumPy's global generator.
-_OF_THE_PROCESS = (os.environ, sys.modules, np.random.random.__self__)  # type: ignore[attr-defined]
+# Each process has its own, and every SciPy distribution holds it.
+_GLOBAL_GENERATOR = np.random.random.__self__  # type: ignore[attr-defined]
 # Objects of these packages stand for something in one process, and hold its numbers.
 _OF_HANDLES = {"threading", "queue", "concurrent", "multiprocessing", "subprocess", "socket"}
 _OF_HANDLES |= {"logging", "tempfile", "asyncio", "mpi4py", "distributed"}
@@ -155,7 +155,7 @@ class Survey:
             if set(map(type, parts)) <= {int, float}:
                 return f"{kind.__name__}{parts}", []
             return f"{kind.__name__}{len(parts)}", parts
-        if any(value is own for own in _OF_THE_PROCESS):
+        if value is os.environ or value is sys.modules or value is _GLOBAL_GENERATOR:
             return "?", []
         if kind is dict:
             items = list(value.items())

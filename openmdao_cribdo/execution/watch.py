@@ -12,8 +12,8 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.util import source_from_cache
 from typing import Any
@@ -79,24 +79,27 @@ class Watch:
         self._private: set[str] = set()  # Made by tempfile.
         self._written: set[str] = set()
         self.logs: dict[str, int] = {}  # Files that it only appends to, and their sizes before.
-        self._use = FileUse()
-
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        _listen()
         self._read: set[str] = set()
         self._named: dict[str, int] = {}  # With their sizes as the program started.
+        self._use = FileUse()
+        _listen()
+
+    def __enter__(self) -> None:
         self._since, self._has_to_move = _clock(), False
-        outer, _thread.watches = getattr(_thread, "watches", []), [self]
+        self._outer, _thread.watches = getattr(_thread, "watches", []), [self]
         _active.append(self)
-        try:
-            yield
-        finally:
-            _active.remove(self)
-            _thread.watches = outer
-        if self._has_to_move:  # Even if the model has caught it, or raised it in another thread.
+
+    def __exit__(self, error: type | None, *_: object) -> None:
+        _active.remove(self)
+        _thread.watches = self._outer
+        if self._has_to_move and not error:  # The model has caught it, or had it in another thread.
             raise NeedsFolder
-        self._sort()
+        if self._read or self._named or self._private:
+            try:
+                if not error:
+                    self._sort()
+            finally:
+                self._read, self._named = set(), {}
 
     def take(self) -> FileUse:
         """Return what has been seen since the last time."""

@@ -56,7 +56,7 @@ class Host:
             self._runner = self._model.unpack()
         else:
             self._model.align()
-        with self._watch.watching():
+        with self._watch:
             self._runner.prepare(job)
             start = time.perf_counter()
             result = self._runner.run(job)
@@ -85,7 +85,7 @@ class SerialEngine:
         count, batch = len(job), runner.batch
         for start in range(0, count, batch):
             rows = slice(start, min(start + batch, count))
-            with watch.watching():
+            with watch:
                 result = runner.run(job.part(rows))
             deliver(rows, result, watch.take())
             if result.failures and not job.keep_going:

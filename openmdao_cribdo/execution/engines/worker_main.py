@@ -61,7 +61,7 @@ def _serve(jobs: BinaryIO, answers: BinaryIO, folder: str) -> None:
                 os.chdir(mirror.refresh(watch.logs))
                 last_pass = this_pass
             runner = runner or model.unpack()
-            with watch.watching():
+            with watch:
                 problem = runner.prepare(job.part(slice(step)))
                 for path in declared_files(problem, "output") or () if needs_folder else ():
                     if path in (recipe.external_outputs or ()):
@@ -69,7 +69,7 @@ def _serve(jobs: BinaryIO, answers: BinaryIO, folder: str) -> None:
                     watch.write(path)
             send(None)
             for start in range(0, len(job), step):
-                with watch.watching():
+                with watch:
                     result = runner.run(job.part(slice(start, start + step)))
                 if mirror.copy_changed_links():
                     raise NeedsFolder

@@ -31,7 +31,7 @@ class Answer:
         )
         self._result, self._costs = Result.empty(job), np.zeros(len(job), int)
         self._is_known = np.zeros(len(job), bool)
-        self._new_rows: list[Array] = []
+        self._new_rows: list[int] = []
         self._new_tables: list[Array] = []
 
     def look_up(
@@ -84,7 +84,7 @@ class Answer:
     def take(self, rows: Array, part: Result) -> list[NewRun]:
         """Take the result of one batch, and return the runs to store."""
         table, numbers = encoding.table_of(part, self.request), rows.tolist()
-        self._new_rows.append(rows)
+        self._new_rows += numbers
         self._new_tables.append(table)
         # A batch that stopped at a failure is unfinished, and has only that to keep.
         stopped = part.failures and not self._job.keep_going
@@ -102,7 +102,7 @@ class Answer:
     def result(self) -> Result:
         result = self._result
         if self._new_rows:
-            rows, table = np.concatenate(self._new_rows), np.concatenate(self._new_tables)
+            rows, table = np.array(self._new_rows), np.concatenate(self._new_tables)
             encoding.fill(result, rows, table, self.request)
         repeats = np.flatnonzero(self._sources != np.arange(len(self._job)))
         for array in (*result.values.values(), *result.derivatives.values(), self._costs):

@@ -79,7 +79,7 @@ class RunStore:
             try:
                 result = self._run(database, job, engine, advance, may_judge)
             except SharedPath:  # Workers may have read each other's files.
-                self._write(lambda: database.forget_after(last))
+                self._write(database.forget_after, last)
                 raise
             finally:
                 self._model.note_runs()
@@ -87,7 +87,7 @@ class RunStore:
                 if self._database is not None:
                     self._describe(database)
             if self._edition.has_changed_file():  # No one can tell which runs had the old one.
-                self._write(lambda: database.forget_after(last))
+                self._write(database.forget_after, last)
             return result
         finally:
             self.is_busy = False
@@ -119,8 +119,7 @@ class RunStore:
         def deliver(rows: slice, part: Result, files: FileUse) -> None:
             if self._edition.take(files):
                 self._describe(database)
-            runs = answer.take(missing[rows], part)
-            self._write(lambda: keep(runs))
+            self._write(keep, answer.take(missing[rows], part))
             advance(rows.stop - rows.start)
 
         if len(missing):
@@ -141,10 +140,10 @@ class RunStore:
         limit = timeout_in(failure)
         return limit is None or (self._timeout or math.inf) <= limit
 
-    def _write(self, write: Callable[[], None]) -> None:
+    def _write(self, write: Callable[..., None], *arguments: object) -> None:
         try:
             if not self._is_full:
-                write()
+                write(*arguments)
         except sqlite3.Error as error:
             self._is_full = True
             warnings.warn(
