@@ -67,7 +67,7 @@ class Job:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """``entries``: by output, the only ones whose derivatives are wanted. ``trim``: the
-        equality that each sample solves, by variable.
+        equality that each sample solves, by variable. ``trim_is_blind``: it has no derivatives.
         """
         return json.loads(self.discrete.get(_SETTINGS, "{}"))
 

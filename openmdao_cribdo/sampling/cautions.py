@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -41,60 +41,69 @@ def unreached(roles: VariableRoles, label: str, limited: Iterable[str]) -> list[
     ]
 
 
-class DroppedEqualities:
-    """The model's own equality constraints, which no driver enforces at the samples."""
+class Movement:
+    """Which outputs the uncertain inputs move. To share a component with one is no proof."""
 
-    def __init__(self, roles: VariableRoles, columns: Mapping[str, Array]) -> None:
-        interface = roles.interface
-        self._flow, copy = interface.flow, interface.probe.copy
-        own = [] if interface.probe.runs_driver else copy.constraints
-        sources = dict.fromkeys(each.source for each in own if each.is_equality)
-        outputs = {interface.probe.root.get_source(name): name for name in interface.outputs}
-        self._all = [outputs[source] for source in sources if source in outputs]
-        self._reached = [
-            name for name in self._all if any(self._flow.depends(name, x) for x in roles.sampled)
-        ]
-        # What all the points of a batch share cannot be compared from sample to sample.
-        is_batch = interface.probe.size is not None
-        self._moved = {n for n in self._reached if is_batch and not interface.outputs[n].per_point}
-        self._looked_at: Hashable = None
-        self._extremes = _extremes(columns) if self._reached else {}
-        free = interface.inputs.keys() - (roles.sampled.keys() - roles.perturb.keys())
-        self._variables = {each.source for each in copy.variables} or set(
-            map(interface.probe.root.get_source, free)
-        )
+    def __init__(self, roles: VariableRoles, columns: Callable[[], Mapping[str, Array]]) -> None:
+        self._roles, self._columns = roles, columns
+        self._moved: set[str] = set()
+        self._still: dict[str, Hashable] = {}  # The design at which each was last seen so.
 
-    def look(self, design: Hashable, probe: Probe) -> None:
-        """Find out which move at a design. To share a component with an input is no proof."""
-        if len(self._moved) < len(self._reached) and design != self._looked_at:
-            for name, values in probe(self._extremes, self._reached).items():
+    def moved(self, outputs: Iterable[str], design: Hashable, probe: Probe) -> list[str]:
+        roles, interface = self._roles, self._roles.interface
+        reached = [y for y in outputs if any(interface.flow.depends(y, x) for x in roles.sampled)]
+        if interface.probe.size is not None:  # What a batch's points share cannot be compared.
+            self._moved |= {name for name in reached if not roles.variable(name).per_point}
+        unknown = [y for y in reached if y not in self._moved and self._still.get(y) != design]
+        if unknown:
+            for name, values in probe(_extremes(self._columns()), unknown).items():
                 if len(values) < 2 or not np.all(values == values[0]):
                     self._moved.add(name)
-            self._looked_at = design
+                self._still[name] = design
+        return [name for name in dict.fromkeys(reached) if name in self._moved]
 
-    def cautions(self, label: str, limited: Iterable[str]) -> list[Caution]:
-        if not self._moved:
-            return []
-        unsettled = self._unsettled()
-        affected = tuple(y for y in dict.fromkeys(limited) if unsettled & self._flow.upstream(y))
-        text = (
-            f"The model of {label!r} has equality constraints that the uncertain inputs move: "
-            f"{listed([name for name in self._all if name in self._moved])}. They are dropped, so "
-            "no sample obeys them"
-            + (f", and no limit on {listed(affected)} can be certified" if affected else "")
-            + ". Have model return the Problem with its driver and set run_driver=True, or close "
-            "them with a solver (in dymos, solve_segments). If they are requirements and not "
-            "equations, move them to the outer problem."
-        )
-        return [Caution(text, affected, bars=bool(affected))]
 
-    def _unsettled(self) -> set[str]:
-        """Return the sources that would change from sample to sample if the equalities held."""
-        uses = {name: self._flow.upstream(name) & self._variables for name in self._all}
-        found = set().union(*(uses[name] for name in self._moved))
-        while more := set().union(*(used for used in uses.values() if used & found)) - found:
-            found |= more
-        return found
+def dropped_equalities(
+    roles: VariableRoles, label: str, moved: Collection[str], limited: Iterable[str]
+) -> list[Caution]:
+    """Return a caution if the model has equalities that ``moved``, and that no sample solves."""
+    interface, every = roles.interface, roles.constraints.open_equalities
+    moved = [name for name in every if name in moved]
+    if not moved:
+        return []
+    flow, source = interface.flow, interface.probe.root.get_source
+    free = interface.inputs.keys() - (roles.sampled.keys() - roles.perturb.keys())
+    variables = {each.source for each in interface.probe.copy.variables} or set(map(source, free))
+    # These would change from sample to sample if the equalities held.
+    uses = {name: flow.upstream(name) & variables for name in every}
+    unsettled = set().union(*(uses[name] for name in moved))
+    while more := set().union(*(used for used in uses.values() if used & unsettled)) - unsettled:
+        unsettled |= more
+    affected = tuple(y for y in dict.fromkeys(limited) if unsettled & flow.upstream(y))
+    candidates = [
+        name for name in interface.inputs if name in free and source(name) in uses[moved[0]]
+    ]
+    text = (
+        f"The model of {label!r} has equality constraints that the uncertain inputs move: "
+        f"{listed(moved)}. They are dropped, so no sample obeys them"
+        + (f", and no limit on {listed(affected)} can be certified" if affected else "")
+        + f". {both_choices(roles, moved[0], candidates)} For many of them, have model return the "
+        "Problem with its driver and set run_driver=True, or close them with a solver (in dymos, "
+        "solve_segments)."
+    )
+    return [Caution(text, affected, bars=bool(affected))]
+
+
+def both_choices(roles: VariableRoles, equality: str, variables: Iterable[str]) -> str:
+    """Return the two lines that say what an equality means. Any of ``variables`` might solve it."""
+    size, inputs = roles.variable(equality).size, roles.interface.inputs
+    fitting = [n for n in variables if inputs[n].size == size and n not in roles.sampled]
+    variable = repr(fitting[0]) if len(fitting) == 1 else "variable"
+    return (
+        f"If each sample adjusts itself to meet it, give the group trim={{{variable}: "
+        f"{equality!r}}}. If only the nominal design must, give it "
+        f"nominal_constraints=[{equality!r}]."
+    )
 
 
 def _extremes(columns: Mapping[str, Array]) -> dict[str, Array]:
@@ -108,7 +117,7 @@ def _extremes(columns: Mapping[str, Array]) -> dict[str, Array]:
     return {name: column[rows] for name, column in columns.items()}
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], shown: Callable[[str], str] = repr) -> str:
     names = list(names)
     more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(map(repr, names[:_NAMED])) + more
+    return ", ".join(map(shown, names[:_NAMED])) + more

@@ -17,7 +17,7 @@ _NO_BOUND = 1e30  # OpenMDAO's INF_BOUND.
 class Declared(NamedTuple):
     """One of them. The arrays have an item for each of ``entries``, in the source's units."""
 
-    names: tuple[str, ...]  # Its alias if it has one, and its name, each bare and with its path.
+    names: tuple[str, ...]  # Its alias, or else its name: bare, and with its system's path.
     source: str
     entries: Array  # Flat indices into the source.
     lower: Array
@@ -44,9 +44,17 @@ def resolved(
                 source = asked.get_source(meta["name"])
             except (KeyError, RuntimeError):
                 continue
-            found.append(_read(system.pathname, meta, source, outputs[source]))
+            if source in outputs:  # Under MPI, it may be on another rank.
+                found.append(_read(system.pathname, meta, source, outputs[source]))
             break
     return found
+
+
+def called(constraints: list[Declared], name: str, source: str | None) -> list[Declared]:
+    """Return the constraints with this alias or name, or else those on this source."""
+    return [each for each in constraints if name in each.names] or [
+        each for each in constraints if each.source == source
+    ]
 
 
 def flat_entries(shape: tuple[int, ...], indices: Any, flat: bool | None) -> Array:
@@ -68,7 +76,7 @@ def _read(path: str, meta: Mapping[str, Any], source: str, variable: Mapping[str
 
     scaler = 1.0 if meta["total_scaler"] is None else np.ravel(meta["total_scaler"])
     scale = np.broadcast_to(np.abs(factor / scaler), entries.shape)
-    given = filter(None, (meta.get("alias"), meta["name"]))
-    names = (full for name in given for full in (name, f"{path}.{name}".lstrip(".")))
+    name = meta.get("alias") or meta["name"]
+    names = (name, f"{path}.{name}".lstrip("."))
     bounds = bound("lower", -np.inf), bound("upper", np.inf)
     return Declared(tuple(dict.fromkeys(names)), source, entries, *bounds, scale)

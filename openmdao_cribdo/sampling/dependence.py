@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection, Iterable
 from itertools import product
 
 import networkx as nx
@@ -21,11 +22,14 @@ class Dependence:
 
     A partial that is left out proves nothing. An output is free of one of its component's inputs
     only by an ExecComp's expression, or by ``declare_partials(..., dependent=False)``.
-    The methods take the names that ``get_val`` takes.
+    The methods take the names that ``get_val`` takes. An argument of the model may reach anything.
     """
 
-    def __init__(self, inner: InnerProblem) -> None:
-        self._inner, self._root = inner, inner.root
+    def __init__(self, inner: InnerProblem, arguments: Collection[str] = ()) -> None:
+        self._inner, self._root, self._arguments = inner, inner.root, arguments
+        self.whole: Callable[[str], str] = str  # The output that a name stands for some part of.
+        self._declared = _openmdao.derivative_wiring(inner.root)
+        self._trimmed: list[str] = []
         self._graph = _openmdao.wiring(inner.root)
         for component in inner.root.system_iter(typ=om.ExecComp):
             if type(component).compute is om.ExecComp.compute:
@@ -60,16 +64,30 @@ class Dependence:
             used = [name for name in self._graph.predecessors(path) if (output, name) not in cut]
             self._flow.add_edges_from((name, output) for name in used)
 
+    def add_trim(self, variables: Collection[str], equalities: Iterable[str]) -> None:
+        """Let each equality affect the variable that is solved for it."""
+        pairs = zip(equalities, variables, strict=True)
+        edges = [(self._source(equality), self._source(name)) for equality, name in pairs]
+        self._trimmed, self._declared = list(variables), self._declared.copy()
+        for graph in (self._graph, self._flow, self._declared):
+            graph.add_edges_from(edges)
+        self._before, self._ways = {}, {}
+
+    def _source(self, name: str) -> str:
+        return self._root.get_source(self.whole(name))
+
     def upstream(self, name: str) -> set[str]:
         """Return the absolute names of all that can affect a variable, with its own."""
         if name not in self._before:
-            source = self._root.get_source(name)
+            source = self._source(name)
             self._before[name] = nx.ancestors(self._flow, source) | {source}
         return self._before[name]
 
     def _between(self, output: str, name: str) -> set[str]:
+        if name in self._arguments:  # It is differenced, but for the way through a trim.
+            return set().union(*(self._between(output, other) for other in self._trimmed))
         if (output, name) not in self._ways:
-            start, end = self._root.get_source(name), self._root.get_source(output)
+            start, end = self._source(name), self._source(output)
             after = nx.descendants(self._graph, start) | {start}
             way = after & (nx.ancestors(self._graph, end) | {end})
             self._ways[output, name] = way if self.depends(output, name) else set()
@@ -77,11 +95,13 @@ class Dependence:
 
     def depends(self, output: str, name: str) -> bool:
         """Whether data flows from an input to an output."""
-        return self._root.get_source(name) in self.upstream(output)
+        return name in self._arguments or self._source(name) in self.upstream(output)
 
     def is_wired(self, output: str, name: str) -> bool:
         """Whether an input arrives where an output is computed, even if declared not to matter."""
-        return nx.has_path(self._graph, self._root.get_source(name), self._root.get_source(output))
+        return name in self._arguments or nx.has_path(
+            self._graph, self._source(name), self._source(output)
+        )
 
     def without_derivatives(self, output: str, name: str) -> list[str]:
         """Return the components between an input and an output that give no derivatives."""
@@ -90,11 +110,11 @@ class Dependence:
     def has_partials(self, output: str, name: str) -> bool:
         """Whether declared partials form a way from an input to an output, past no blind spot."""
         between = self._between(output, name)
-        ends = self._root.get_source(name), self._root.get_source(output)
         if between & self._blind:
             return False
-        declared = _openmdao.derivative_wiring(self._root)
-        return between.isdisjoint(self._own) or nx.has_path(declared, *ends)
+        if name in self._arguments or between.isdisjoint(self._own):
+            return True
+        return nx.has_path(self._declared, self._source(name), self._source(output))
 
     def has_gaps(self, output: str, name: str) -> bool:
         """Whether any partial on the way is undeclared. Often it is rightly so, being zero."""

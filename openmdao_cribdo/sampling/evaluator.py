@@ -18,13 +18,15 @@ from openmdao_cribdo.errors import RiskWarning, check_choice
 from openmdao_cribdo.execution.dispatch import Dispatcher
 from openmdao_cribdo.execution.job import Job, Result, value_key
 from openmdao_cribdo.execution.options import declare_dispatch_options, wants_small_batches
-from openmdao_cribdo.sampling import failures, low_fidelity
-from openmdao_cribdo.sampling.cautions import Caution, DroppedEqualities, unreached
+from openmdao_cribdo.sampling import arguments, failures, low_fidelity
+from openmdao_cribdo.sampling.cautions import Caution, Movement, dropped_equalities, unreached
 from openmdao_cribdo.sampling.exposed import design_key
 from openmdao_cribdo.sampling.gradient_check import GradientCheck
 from openmdao_cribdo.sampling.interface import Interface
 from openmdao_cribdo.sampling.model_spec import ModelSpec, Shape, remove_folders
-from openmdao_cribdo.sampling.roles import VariableRoles
+from openmdao_cribdo.sampling.outer_problem import OuterProblem
+from openmdao_cribdo.sampling.picks import Picks
+from openmdao_cribdo.sampling.roles import Choices, VariableRoles
 from openmdao_cribdo.sampling.run_memory import RunMemory
 from openmdao_cribdo.sampling.runner import Runner
 from openmdao_cribdo.sampling.sizing import Unsized, sized_interface, with_shapes
@@ -33,6 +35,7 @@ from openmdao_cribdo.uncertainty.uncertainty import means
 
 _BATCH, _PARALLEL_BATCH, _DENSE_BATCH = 2**14, 2**10, 64
 _BATCH_ENTRIES = 2**19  # Of the sampled inputs. OpenMDAO keeps many copies of each.
+_TRIM_STEPS = 3  # The further runs to expect for a sample, until some have been trimmed.
 
 
 def declare_model_options(options: om.OptionsDictionary) -> None:
@@ -85,8 +88,10 @@ class StandIn(Protocol):
 class Evaluator:
     """Runs the model of a SamplingGroup or an AdaptivePoFComp at any design and samples."""
 
-    def __init__(self, system: System, samples: SampleSet, label: str) -> None:
-        self._system, self.samples = system, samples
+    def __init__(self, system: System, samples: SampleSet, label: str, choices: Choices) -> None:
+        self._system, self.samples, self._choices = system, samples, choices
+        self.picks = Picks()
+        self.outer: Callable[[], OuterProblem] | None = None  # Set by a group at each setup.
         self.where, self.label = system.msginfo, label
         self.keep_going = system.options["on_failure"] == "fail"
         self.runs = self.linearizations = 0
@@ -105,13 +110,16 @@ class Evaluator:
         self.discrete_key: Hashable = ()
         self._dispatcher: Dispatcher | None = None
         self.has_warned = False
-        self._prices: dict[tuple[str, ...], float] = {}  # The runs for one gradient, by its inputs.
+        self._costs: dict[Hashable, tuple[int, int]] = {}  # Runs and samples, by kind of job.
 
     @classmethod
-    def of(cls, system: System, samples: SampleSet) -> Evaluator:
+    def of(cls, system: System, samples: SampleSet, choices: Choices | None = None) -> Evaluator:
         """Set up the model of a system, and check the system's options against it."""
-        self = cls(system, samples, system.pathname or "model")
+        self = cls(system, samples, system.pathname or "model", choices or Choices())
         spec = ModelSpec.of(system)
+        if names := self._choices.arguments:
+            given = arguments.central_arguments(self.where, names, samples, _centre(samples))
+            spec = replace(spec, arguments=given)
         weakref.finalize(self, remove_folders, spec.folder)
         spec, interface, self.unsized = sized_interface(spec, samples, system.options["perturb"])
         self._use(spec, interface, system.options["inputs"])
@@ -125,11 +133,26 @@ class Evaluator:
 
     def _use(self, spec: ModelSpec, interface: Interface, inputs: Iterable[str] | None) -> None:
         samples, perturb = self.samples, self._system.options["perturb"]
+        if spec.arguments and inputs is None:
+            kept = arguments.inputs_left_alone(spec, interface, samples)
+            hidden = {*self._choices.trim, *interface.optimized} - {*self._choices.wished}
+            kept = {name: value for name, value in kept.items() if name not in hidden}
+            inputs = [*kept, *(name for name in interface.discrete_inputs if name not in samples)]
+            spec = replace(spec, exposed_defaults=kept)
         self.spec, self.vectorised = spec, spec.vec_size_option is not None
-        self.roles = VariableRoles(self.where, interface, samples, inputs, perturb, self.vectorised)
+        self.roles = roles = VariableRoles(
+            self.where,
+            interface,
+            samples,
+            inputs,
+            perturb,
+            self.vectorised,
+            self._choices,
+            self.picks,
+        )
         self._defaults = {name: value_key(value) for name, value in self.roles.discrete.items()}
-        self._retry_from = self.centre() if interface.probe.has_state else {}
-        self._equalities = DroppedEqualities(self.roles, self.roles.columns(samples, samples.units))
+        self._retry_from = self.centre() if interface.probe.has_state or self._choices.trim else {}
+        self._movement = Movement(roles, lambda: roles.columns(samples, samples.units))
         batch = _PARALLEL_BATCH if wants_small_batches(self._system) else _BATCH
         entries = sum(variable.size for variable in self.roles.sampled.values())
         batch = min(batch, max(_BATCH_ENTRIES >> (entries - 1).bit_length(), _DENSE_BATCH))
@@ -141,11 +164,7 @@ class Evaluator:
 
     def centre(self) -> dict[str, Array]:
         """Return one row of the inputs' means, or of their medians where they have none."""
-        centre = {
-            name: mean if np.isfinite(mean).all() else np.median(self.samples[name], axis=0)
-            for name, mean in means(self.samples).items()
-        }
-        return self.roles.point(centre, self.samples.units)
+        return self.roles.point(_centre(self.samples), self.samples.units)
 
     def resize(self, shapes: dict[str, Shape]) -> None:
         """Take the shapes that the outer problem has given to the unsized inputs."""
@@ -162,12 +181,17 @@ class Evaluator:
     def add_coarse(self, factory: Callable[..., Any], outputs: list[str]) -> None:
         """Set up a cheaper model with the same variables. It runs in this process."""
         spec, interface = low_fidelity.coarse_model(self.spec, factory)
-        low_fidelity.check_same_variables(self.roles, interface, outputs)
-        self.coarse = coarse = Evaluator(self._system, self.samples, f"{self.label} (low fidelity)")
-        listed = [*self.roles.exposed, *self.roles.discrete]
+        wholes = [name for name in map(self.picks.whole, outputs) if name not in self._choices.trim]
+        low_fidelity.check_same_variables(self.roles, interface, wholes)
+        label, choices = (
+            f"{self.label} (low fidelity)",
+            self._choices._replace(nominal_constraints=()),
+        )
+        self.coarse = coarse = Evaluator(self._system, self.samples, label, choices)
+        coarse.picks, listed = self.picks, [*self.roles.exposed, *self.roles.discrete]
         coarse._use(spec, interface, [name for name in listed if name not in self.roles.perturb])
         coarse.limited = outputs
-        for name in outputs:
+        for name in wholes:
             coarse.roles.output("low_fidelity", name)
 
     def use_discrete(self, values: Mapping[str, Any]) -> None:
@@ -206,12 +230,31 @@ class Evaluator:
 
     def cautions(self, design: Mapping[str, Array], limited: Iterable[str]) -> list[Caution]:
         """Return what a user must know before relying on limits on these outputs."""
-        real, limited = {name: value.real for name, value in design.items()}, list(limited)
+        outer, limited = self.outer and self.outer(), list(limited)
+        moved = self._moved(
+            design,
+            [*self.roles.constraints.open_equalities, *(outer.equalities() if outer else ())],
+        )
+        found = dropped_equalities(self.roles, self.label, moved, limited)
+        barred = {name for caution in found for name in caution.outputs}
+        found += unreached(self.roles, self.label, [y for y in limited if y not in barred])
+        if outer is not None:
+            found += outer.untrimmed(
+                [y for y in moved if y not in self.roles.constraints.open_equalities]
+            )
+        return found
+
+    def assumptions(self, design: Mapping[str, Array]) -> list[str]:
+        """Return a clause for each thing that the outer problem's equalities take for granted."""
+        outer = self.outer and self.outer()
+        return outer.assumptions(self._moved(design, outer.equalities())) if outer else []
+
+    def _moved(self, design: Mapping[str, Array], outputs: Iterable[str]) -> list[str]:
+        real = {name: value.real for name, value in design.items()}
         key = (design_key(real), self.discrete_key)
-        self._equalities.look(key, lambda rows, of: self.probe(real, rows, of).values)
-        dropped = self._equalities.cautions(self.label, limited)
-        barred = {name for caution in dropped for name in caution.outputs}
-        return dropped + unreached(self.roles, self.label, [y for y in limited if y not in barred])
+        return self._movement.moved(
+            outputs, key, lambda rows, of: self.probe(real, rows, of).values
+        )
 
     def warn(self, design: Mapping[str, Array]) -> None:
         """Give the cautions as warnings, before the first pass over the samples."""
@@ -225,8 +268,7 @@ class Evaluator:
     ) -> dict[str, Array]:
         """Return outputs with one row for each sample, NaN where it failed and that is allowed."""
         values = self.evaluate(design, self.roles.columns(samples, samples.units), outputs).values
-        known = self.roles.interface.outputs
-        return {name: v.reshape(known[name].stacked(len(v))) for name, v in values.items()}
+        return {n: v.reshape(self.roles.variable(n).stacked(len(v))) for n, v in values.items()}
 
     def evaluate(
         self,
@@ -244,15 +286,13 @@ class Evaluator:
         ``rows`` picks samples that have been run before, so none of them may fail now.
         """
         keep_going = self.keep_going and not nominal and rows is None
-        job = self._job(design, columns, outputs)
+        outputs = list(outputs)
+        job = self._job(design, columns, outputs, nominal)
         job = replace(job, wrt=wrt, keep_going=keep_going, by_samples=by_samples)
-        if wrt and entries:
-            wanted = {
-                n: np.arange(job.outputs[n])[list(entries[n])] for n in job.outputs if n in entries
-            }
-            job = job.with_settings(entries={n: np.unique(w).tolist() for n, w in wanted.items()})
+        if wrt:
+            job = job.with_settings(entries=self.picks.wanted(outputs, job.outputs, entries or {}))
         job = job if rows is None else job.part(rows)
-        if self.memory is None or nominal or entries:
+        if self.memory is None or nominal or "entries" in job.settings:
             result = self._run(job, nominal)
         else:
             result = self.memory.run(job, self.discrete_key, self._run)
@@ -260,7 +300,7 @@ class Evaluator:
             first = min(result.failures)
             which = None if nominal else first if rows is None else int(rows[first])
             raise self._error(which, job.part(slice(first, first + 1)), result.failures[first])
-        return result
+        return self.picks.taken(outputs, result)
 
     def probe(
         self,
@@ -270,7 +310,9 @@ class Evaluator:
         wrt: tuple[str, ...] = (),
     ) -> Result:
         """Run points that may fail, and differentiate by the values that inputs take there."""
-        return self._run(replace(self._job(design, columns, outputs), wrt=wrt, by_samples=True))
+        outputs = list(outputs)
+        job = replace(self._job(design, columns, outputs), wrt=wrt, by_samples=True)
+        return self.picks.taken(outputs, self._run(job))
 
     def check_derivatives(self, pairs: Iterable[tuple[str, str]]) -> None:
         """Refuse derivatives, each (of, wrt), that would be zero only because they are missing."""
@@ -285,22 +327,52 @@ class Evaluator:
                 )
 
     def _job(
-        self, design: Mapping[str, Array], columns: Mapping[str, Array], outputs: Iterable[str]
+        self,
+        design: Mapping[str, Array],
+        columns: Mapping[str, Array],
+        outputs: Iterable[str],
+        nominal: bool = False,
     ) -> Job:
-        sizes = {name: self.roles.interface.outputs[name].size for name in outputs}
+        """At the nominal point, a variable that is exposed has the outer problem's value."""
+        roles = self.roles
+        sizes = {name: roles.variable(name).size for name in map(self.picks.whole, outputs)}
         more = {"keep_going": True, "discrete": self.discrete, "nominal": self._retry_from}
-        return Job(design, columns, self.roles.perturb, sizes, **more)  # type: ignore[arg-type]
+        job = Job(design, columns, roles.perturb, sizes, **more)  # type: ignore[arg-type]
+        trim = {x: y for x, y in self._choices.trim.items() if not (nominal and x in roles.exposed)}
+        return (
+            job.with_settings(trim=trim, trim_is_blind=roles.constraints.trim_is_blind)
+            if trim
+            else job
+        )
+
+    def price(self, wrt: tuple[str, ...] = (), is_trimmed: bool = True) -> float:
+        """Return the runs to expect for one sample, with its derivatives by these inputs."""
+        roles, is_trimmed = self.roles, is_trimmed and bool(self._choices.trim)
+        if (wrt, is_trimmed) in self._costs:
+            runs, samples = self._costs[wrt, is_trimmed]
+            return max(runs / samples, 1.0)
+        interface = roles.interface
+        stepped = [
+            name for name in wrt if interface.takes_differences or name in interface.arguments
+        ]
+        sizes = ((roles.sampled | roles.exposed)[name].size for name in stepped)
+        return 1 + sum(sizes) + _TRIM_STEPS * is_trimmed
 
     def _run(self, job: Job, nominal: bool = False) -> Result:
-        guess = sum(map(job.size, job.wrt)) * self.roles.interface.takes_differences
-        self.count(len(job), math.ceil(len(job) * self._prices.get(job.wrt, guess)))
+        kind = (job.wrt, "trim" in job.settings)
+        self.count(len(job), math.ceil(len(job) * (self.price(*kind) - 1)))
         dispatcher = self._dispatcher
         result = self.runner.run(job) if dispatcher is None else dispatcher.run(job, nominal)
         self.runs += result.runs + result.shared_runs - len(job)
-        stored = bool(job.wrt) * self.roles.interface.has_partials  # A store does not count them.
-        self.linearizations += result.linearizations or stored * (len(job) - len(result.failures))
-        if job.wrt:
-            self._prices[job.wrt] = max(result.runs / len(job) - 1, 0.0)
+        self.linearizations += result.linearizations
+        if job.wrt and not result.linearizations and self._system.options["store"] is not None:
+            # A store keeps the runs that each sample took, but not its linearisations.
+            self.linearizations += self.roles.interface.has_partials * (
+                len(job) - len(result.failures)
+            )
+        if any(kind) and (job.keep_going or not result.failures):
+            runs, samples = self._costs.get(kind, (0, 0))
+            self._costs[kind] = (runs + result.runs, samples + len(job))
         return result
 
     def _error(self, sample: int | None, job: Job, reason: str) -> om.AnalysisError:
@@ -313,3 +385,10 @@ class Evaluator:
         return failures.failure_error(
             f"{which} of {self.label!r}", reason, inputs, self.changed(job.design), works
         )
+
+
+def _centre(samples: SampleSet) -> dict[str, Array]:
+    return {
+        name: mean if np.isfinite(mean).all() else np.median(samples[name], axis=0)
+        for name, mean in means(samples).items()
+    }

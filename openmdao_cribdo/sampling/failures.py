@@ -106,6 +106,12 @@ def _advice(kind: Kind, nominal_works: bool) -> str:
         return "Correct the model, or the files and programs that it needs."
     if kind == "timeout":
         return "Raise timeout if the run only needs longer, or else try your own model there."
+    if kind == "trim":
+        return (
+            "Widen the bounds that the model's add_design_var gives, or start the variable nearer "
+            "its solution. Only if the real system cannot be trimmed there either, count it with "
+            "on_failure='fail'."
+        )
     is_solver = kind in ("solver", "driver")
     if is_solver and not nominal_works:
         return (

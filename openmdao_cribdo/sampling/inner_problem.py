@@ -51,6 +51,7 @@ class InnerProblem:
         self.problem, self.size, self.runs_driver = self.copy.problem, size, spec.run_driver
         self.tally, self.points = Tally(), size or 1
         self.passes = 0  # Of this copy alone: while it stays the same, so does the copy's state.
+        self._arguments = spec.arguments
         self.root = root = self.problem.model
         if complex_step:
             self._check_complex_step()
@@ -151,6 +152,8 @@ class InnerProblem:
         for name, value in discrete.items():
             self._discrete[self.root.get_source(name)] = _private(value)
         for name, value in values.items():
+            if name in self._arguments:  # The copy was built with it.
+                continue
             if name not in self._views and self.is_discrete(name):
                 source = self.root.get_source(name)
                 self._discrete[source] = _like(self.start.discrete[source], value.real)

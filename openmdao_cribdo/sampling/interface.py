@@ -49,9 +49,14 @@ class Interface:
         self.discrete_inputs: dict[str, Any] = {}  # The free ones, with their values.
         self.discrete_outputs: set[str] = set()
         self.computed: dict[str, str] = {}  # Connected inputs, with their sources.
+        self.aliases: dict[str, str] = {}  # The promoted name of each absolute one.
         self._read_variables(larger)
         self.optimized = self._optimized() if spec.run_driver else {}
-        self.flow = Dependence(self.probe)
+        self.arguments = tuple(spec.arguments)
+        for name, (value, units) in spec.arguments.items():
+            self.inputs[name] = Variable(value.shape, units, value, per_point=True)
+            self.discrete_inputs.pop(name, None)
+        self.flow = Dependence(self.probe, self.arguments)
         approximations = Approximations(self.probe)
         self.takes_differences = approximations.are_differences
         self.has_partials = approximations.has_partials
@@ -61,12 +66,22 @@ class Interface:
             or (self.takes_differences and approximations.whole is None)
         )
 
+    def option_called(self, name: str) -> str | None:
+        """Return a system with an option of this name, or with a dictionary that has this key."""
+        for system in self.probe.copy.top.system_iter(include_self=True):
+            options = dict(system.options.items())
+            held = (v if isinstance(v, list | tuple) else [v] for v in options.values())
+            tables = [each for value in held for each in value if isinstance(each, dict)]
+            if any(name in table for table in (options, *tables)):
+                return self.flow.shown(system.pathname) or "model"
+        return None
+
     def _read_variables(self, larger: InnerProblem | None) -> None:
-        root, seen = self.probe.root, set()
+        root, seen, top = self.probe.root, set(), f"{self.probe.copy.top.pathname}."
         outputs = root.get_io_metadata("output", _METADATA, return_rel_names=False)
         inputs = root.get_io_metadata("input", _METADATA, return_rel_names=False)
         for absolute, meta in [*outputs.items(), *inputs.items()]:
-            name = meta["prom_name"]
+            name = self.aliases[absolute.removeprefix(top)] = meta["prom_name"]
             if absolute.startswith("_auto_ivc.") or name in seen:
                 continue
             seen.add(name)

@@ -50,6 +50,9 @@ class Linearisation:
         self._inner, self._approximations = inner, Approximations(inner)
         self._iterative = solvers.iterative_linear_solvers(inner.root)
         self._own_products = has_own_products(inner.root)
+        self.takes_differences = (
+            self._approximations.are_differences or not self._approximations.has_partials
+        )
         self._modes: dict[tuple, tuple[str, ...]] = {}
         self._narrowed_to: tuple | None = None
 

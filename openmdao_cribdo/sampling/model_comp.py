@@ -71,7 +71,7 @@ class ModelComp(om.ExplicitComponent):
         evaluator = self._evaluator
         add_exposed_inputs(self, evaluator.roles, evaluator.unsized.inputs)
         for name, own in self._names.items():
-            units = evaluator.roles.interface.outputs[name].units
+            units = evaluator.roles.variable(name).units
             if name in evaluator.unsized.outputs:
                 self.add_output(own, units=units, compute_shape=partial(self._shape_for, name))
             else:
@@ -80,7 +80,7 @@ class ModelComp(om.ExplicitComponent):
             self.add_output("num_failed", 0.0, desc="Samples that the model could not evaluate")
 
     def _shape(self, name: str) -> Shape:
-        variable = self._evaluator.roles.interface.outputs[name]
+        variable = self._evaluator.roles.variable(name)
         return (variable.shape or (1,)) if self._nominal else variable.stacked(self._room)
 
     def _shape_for(self, name: str, shapes: Mapping[str, Shape]) -> Shape:
@@ -104,7 +104,7 @@ class ModelComp(om.ExplicitComponent):
             if self.pathname.startswith(group.pathname)
         )
         for of, wrt in self._pairs:
-            sizes = roles.interface.outputs[of].size, roles.exposed[wrt].size
+            sizes = roles.variable(of).size, roles.exposed[wrt].size
             is_dense = is_assembled or self._room * sizes[0] * sizes[1] <= _LARGEST_DENSE
             value = None if is_dense else _sparse(self._room, sizes, [])
             self.declare_partials(self._names[of], local_name(wrt), val=value)

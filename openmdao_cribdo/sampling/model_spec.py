@@ -9,7 +9,7 @@ import uuid
 import warnings
 import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,12 +20,20 @@ from openmdao.core.system import System
 from openmdao.utils.mpi import MPI
 
 from openmdao_cribdo import _openmdao
+from openmdao_cribdo._typing import Array
 from openmdao_cribdo.sampling import solvers
 from openmdao_cribdo.sampling.declared import Declared, resolved
 
 _SETUP_LOCK = threading.RLock()  # OpenMDAO's setup uses module-level state.
 Shape = tuple[int, ...]
 POINTS = -1  # In a shape, the number of points of a vectorised model.
+
+
+class Argument(NamedTuple):
+    """The value with which a model is built, for one of its keywords."""
+
+    value: Array
+    units: str | None
 
 
 class NoKeywordError(ValueError):
@@ -70,6 +78,9 @@ class ModelSpec:
     model_options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     mode: str = "auto"
     shapes: Mapping[str, Shape] = field(default_factory=dict)
+    arguments: Mapping[str, Argument] = field(default_factory=dict)
+    # Of the inputs that are exposed unasked. Other values of the arguments must leave them so.
+    exposed_defaults: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, system: System) -> ModelSpec:
@@ -79,12 +90,27 @@ class ModelSpec:
         chosen = options["model"], options["vec_size_option"], folder, options["run_driver"]
         return cls(*chosen, system.pathname, *_openmdao.inherited(system))
 
+    def with_arguments(self, values: Mapping[str, Array]) -> ModelSpec:
+        given = {
+            name: Argument(np.reshape(values.get(name, value), value.shape), units)
+            for name, (value, units) in self.arguments.items()
+        }
+        return replace(self, arguments=given)
+
     def build(self, size: int | None) -> Any:
         """Call the user's function."""
         option = self.vec_size_option
+        given: dict[str, Any] = {} if option is None else {option: size}
+        for name, (value, _) in self.arguments.items():
+            given[name] = value.copy() if value.ndim else float(value)
         try:
-            model = self.factory() if option is None else self.factory(**{option: size})
+            model = self.factory(**given)
         except (KeyError, TypeError) as error:
+            for name in (name for name in self.arguments if repr(name) in str(error)):
+                raise TypeError(
+                    f"arguments names {name!r}, but model({name}={given[name]!r}) fails: {error}. "
+                    f"Give it a function that takes {name} and builds the model with that value."
+                ) from error
             if option is None or option not in str(error):
                 raise
             raise NoKeywordError(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import difflib
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from openmdao.utils.units import unit_conversion
@@ -14,12 +15,26 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.units import are_convertible
 from openmdao_cribdo.errors import check_choice, suggestion
 from openmdao_cribdo.sampling.interface import Interface, Variable
+from openmdao_cribdo.sampling.own_constraints import OwnConstraints
+from openmdao_cribdo.sampling.picks import Picks
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
 
 def local_name(name: str) -> str:
     """Return a model's promoted name in a form that a component's variable can have."""
     return name.replace(".", ":")
+
+
+class Choices(NamedTuple):
+    """The options that only a SamplingGroup has.
+
+    Variables in ``trim`` are ``wished`` for if the outer problem has design variables so named.
+    """
+
+    trim: Mapping[str, str] = {}
+    nominal_constraints: Collection[str] = ()
+    arguments: Collection[str] = ()
+    wished: Collection[str] = ()
 
 
 class VariableRoles:
@@ -33,15 +48,23 @@ class VariableRoles:
         inputs: Iterable[str] | None,
         perturb: Mapping[str, str],
         vectorised: bool,
+        choices: Choices,
+        picks: Picks,
     ) -> None:
         self.where, self.interface, self.perturb = where, interface, dict(perturb)
-        self._vectorised = vectorised
+        self._vectorised, self.choices, self.picks = vectorised, choices, picks
+        interface.flow.whole = picks.whole
         self.sampled = {name: self._sampled(name) for name in samples}
         for name, how in self.perturb.items():
             check_choice(f"{where}: perturb[{name!r}]", how, ("add", "multiply"))
             if self._is_discrete(name):
                 raise ValueError(
                     f"{where}: perturb names {name!r}, which is discrete. Sample it instead."
+                )
+            if name in choices.arguments:
+                raise ValueError(
+                    f"{where}: {name!r} is in both perturb and arguments, but an argument has no "
+                    "design value to scatter about. Sample the value itself."
                 )
             if name not in samples:
                 raise ValueError(
@@ -52,9 +75,8 @@ class VariableRoles:
             self._check_rows("samples", name, variable)
         if inputs is None:
             free = [*interface.inputs, *interface.discrete_inputs]
-            inputs = [
-                name for name in free if name not in samples and name not in interface.optimized
-            ]
+            taken = {*samples, *interface.optimized, *choices.trim} - {*choices.wished}
+            inputs = [name for name in free if name not in taken]
         listed = [*inputs, *self.perturb]
         # The exposed inputs, continuous and discrete.
         self.exposed = {n: self._input("inputs", n) for n in listed if not self._is_discrete(n)}
@@ -66,6 +88,22 @@ class VariableRoles:
                     f"design, use perturb={{{name!r}: 'add'}} or 'multiply'."
                 )
         self.columns({name: samples[name][:1] for name in samples}, samples.units)
+        for name in choices.trim:
+            if name in samples:
+                raise ValueError(
+                    f"{where}: {name!r} is both sampled and in trim. It cannot be drawn and also "
+                    "be solved for: leave it out of one."
+                )
+            self._check_rows("trim", name, self._input("trim", name))
+        self.constraints = OwnConstraints(
+            where, interface, choices.trim, choices.nominal_constraints
+        )
+        for name in self.constraints.trimmed_outputs:
+            self.output("trim", name)
+
+    def variable(self, output: str) -> Variable:
+        """Return one of the model's outputs, or a pick of its entries."""
+        return self.picks.variable(output, self.interface.outputs)
 
     @property
     def promoted(self) -> list[tuple[str, str]]:
@@ -155,14 +193,42 @@ class VariableRoles:
             fault = "the model's own driver sets. Remove it from the model's design variables."
         elif name in interface.inputs:
             return interface.inputs[name]
-        elif name in interface.computed:
-            fault = f"is connected to {interface.computed[name]!r}. Name a free input instead."
-        elif name in interface.outputs or name in interface.discrete_outputs:
-            fault = "the model computes. Name a free input instead."
+        elif name in interface.computed or name in {
+            *interface.outputs,
+            *interface.discrete_outputs,
+        }:
+            source = interface.computed.get(name, name)
+            fault = "the model computes" if source == name else f"is connected to {source!r}"
+            fault += f". {self._instead(option, source)}"
+        elif interface.aliases.get(name, name) != name:
+            fault = f"the model promotes. {self._instead(option, interface.aliases[name])}"
+        elif option == "samples" and (holder := interface.option_called(name)):
+            fault = (
+                f"is no input of the model, but in an option of {holder!r}. Let model be a "
+                f"function that takes it, as in def build({name}): ..., and give the group "
+                f"arguments=[{name!r}]."
+            )
         else:
             free = [*interface.inputs, *interface.discrete_inputs]
-            fault = f"is no input of the model. {suggestion(name, free)}"
+            best = suggestion(name, free)
+            near = [n for n in difflib.get_close_matches(name, free) if repr(n) not in best]
+            fault = f"is no input of the model. {best}" + "".join(f" Or {n!r}?" for n in near)
         raise ValueError(f"{self.where}: {option} names {name!r}, which {fault}")
+
+    def _instead(self, option: str, output: str) -> str:
+        """Return the line to write in place of a variable that takes its value from ``output``."""
+        interface = self.interface
+        output = interface.computed.get(output, output)
+        if output in interface.inputs or output in interface.discrete_inputs:
+            line = f"inputs=[{output!r}]" if option == "inputs" else f"{{{output!r}: ...}}"
+            return f"Name that free input instead: {line}."
+        free = interface.inputs.keys() - interface.arguments
+        feeding = sorted(name for name in free if interface.flow.depends(output, name))
+        return "Name a free input instead" + (
+            f", such as one that it is computed from: {reprlib.repr(feeding)[1:-1]}."
+            if feeding
+            else ". If it comes from an option, let model take that, and list it in arguments."
+        )
 
     def _check_rows(self, option: str, name: str, variable: Variable) -> None:
         if self._vectorised and not variable.per_point:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,40 +12,15 @@ import openmdao.api as om
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.execution.job import Failure, Job, Result, value_key
+from openmdao_cribdo.sampling import arguments, trim
+from openmdao_cribdo.sampling.copies import Copies, Slot
 from openmdao_cribdo.sampling.failures import reason_for
-from openmdao_cribdo.sampling.inner_problem import InnerProblem, State, Tally
-from openmdao_cribdo.sampling.linearisation import Linearisation, Run
+from openmdao_cribdo.sampling.inner_problem import InnerProblem
+from openmdao_cribdo.sampling.linearisation import Blocks, Run, Sizes
 from openmdao_cribdo.sampling.model_spec import ModelSpec
 
-_CACHED_POINTS, _CACHED_PROBLEMS = 2**17, 40
-
-
-Key = tuple[int | None, bool]  # The points of a copy, and whether it is complex.
-
-
-class _Slot:
-    """An inner Problem, and what has been worked out for it."""
-
-    def __init__(self, inner: InnerProblem, tally: Tally) -> None:
-        self.inner, inner.tally = inner, tally
-        self.solved: tuple[Hashable, State | None] | None = None
-
-    @cached_property
-    def linearisation(self) -> Linearisation:
-        return Linearisation(self.inner)
-
-    def nominal_solution(self, job: Job) -> State | None:
-        """Return the solution at the job's design and nominal point, if the model finds it."""
-        values = {**job.design, **replace(job, columns=job.nominal).points()}
-        key = value_key([values, job.discrete_inputs])
-        if self.solved is None or self.solved[0] != key:
-            try:
-                with self.inner.tally.shared():
-                    self.inner.run(values, job.discrete_inputs, self.inner.start)
-                self.solved = (key, self.inner.state())
-            except (Exception, SystemExit):
-                self.solved = (key, None)
-        return self.solved[1]
+_ANCHORS = 4  # A driver's last designs, each for the samples and for the nominal point.
+Faults = dict[int, Failure]
 
 
 class _Last(NamedTuple):
@@ -66,26 +41,28 @@ class Runner:
 
     def __init__(self, spec: ModelSpec, batch: int, resumes: bool = False) -> None:
         self.spec, self._resumes = spec, resumes
-        self.batch = batch if spec.vec_size_option else 1
-        self._slots: dict[Key, _Slot] = {}
-        self._tally = Tally()
-        self._fewest = 1  # Points in a vectorised copy. Some models cannot be made for just one.
+        self.batch = batch if spec.vec_size_option and not spec.arguments else 1
+        self._copies = Copies(spec)
+        self._tally = self._copies.tally
         self._last: _Last | None = None
+        self._anchors: dict[Hashable, trim.Anchor | None] = {}
+        self._anchor: trim.Anchor | None = None
 
     def adopt(self, inner: InnerProblem) -> None:
         """Use a Problem that is set up already."""
-        self._slots[inner.size, False] = _Slot(inner, self._tally)
+        self._copies.adopt(inner)
 
     def prepare(self, job: Job) -> om.Problem:
         """Set up the copy that the job's first batch needs, and return it."""
         count = min(len(job), self.batch)
-        return self._slot(self._key(count + _spare(job, count), _is_complex(job))).inner.problem
+        return self._copies.get(count + _spare(job, count), _is_complex(job), {}).inner.problem
 
     def run(self, job: Job, advance: Callable[[int], object] = lambda count: None) -> Result:
         """Evaluate the job. Unless it says to keep going, stop at the first failed sample."""
         result, points, is_complex = Result.empty(job), job.points(), _is_complex(job)
         tally = self._tally
         tally.runs = tally.shared_runs = tally.linearizations = 0
+        self._anchor = self._anchor_for(job) if "trim" in job.settings else None
         for start in range(0, len(job), self.batch):
             stop = min(start + self.batch, len(job))
             self._run_rows(job, points, slice(start, stop), is_complex, result)
@@ -99,36 +76,28 @@ class Runner:
         result.linearizations = tally.linearizations
         return result
 
-    def _key(self, count: int, is_complex: bool) -> Key:
-        return max(count, self._fewest) if self.spec.vec_size_option else None, is_complex
+    def _anchor_for(self, job: Job) -> trim.Anchor | None:
+        """Return the trimmed solution at the job's design and nominal point, if there is one."""
+        design = {name: value.real.copy() for name, value in job.design.items()}
+        values = {**design, **replace(job, design=design, columns=job.nominal).points()}
+        key = _point_key(job, values)
+        if key not in self._anchors:
+            slot: Slot | None = self._copies.get(1, False, {})
+            found = None
+            for is_last in (False, True):
+                assert slot is not None
+                with self._tally.shared(), suppress(Exception):
+                    trimming = slot.trimming(job, Run(values, job.discrete_inputs), 1)
+                    found = trimming.anchor(self._inputs(slot, job, job.nominal))
+                if found or is_last or not (slot := self._copies.renewed(slot)):
+                    break
+            self._anchors = dict([*self._anchors.items(), (key, found)][-_ANCHORS:])
+        return self._anchors[key]
 
-    def _slot(self, key: Key) -> _Slot:
-        if key not in self._slots:
-            while len(self._slots) >= _CACHED_PROBLEMS or (
-                sum(size or 0 for size, _ in self._slots) > _CACHED_POINTS
-            ):
-                del self._slots[next(iter(self._slots))]
-            try:
-                self._slots[key] = _Slot(InnerProblem(self.spec, *key), self._tally)
-            except Exception:
-                if key[0] != 1:
-                    raise
-                self._fewest = 2
-                return self._slot((2, key[1]))
-        return self._slots[key]
-
-    def _renewed(self, old: _Slot, is_complex: bool) -> _Slot | None:
-        """Replace a copy that earlier runs may have spoiled, or that is too small for its model."""
-        size = old.inner.size and max(old.inner.size, 2)
-        try:
-            new = _Slot(InnerProblem(self.spec, size, is_complex), self._tally)
-        except Exception:  # The user's function may have only one model to give.
-            return None
-        if size == old.inner.size and old.solved and old.solved[1]:
-            new.solved = old.solved
-        self._slots.pop((old.inner.size, is_complex), None)
-        self._slots[size, is_complex] = new
-        return new
+    def _inputs(self, slot: Slot, job: Job, names: Iterable[str]) -> Sizes:
+        """Return the sizes of those that a copy can be differentiated by."""
+        real = (name for name in names if name not in self.spec.arguments)
+        return {name: job.size(name) for name in real if not slot.inner.is_discrete(name)}
 
     def _run_rows(
         self, job: Job, points: dict, rows: slice, is_complex: bool, result: Result
@@ -137,8 +106,13 @@ class Runner:
         count, spare = stop - start, _spare(job, stop - start)
         taken = np.minimum(np.arange(start, stop + spare), stop - 1) if spare else rows
         values = {**job.design, **{name: column[taken] for name, column in points.items()}}
-        key = self._key(count + spare, is_complex)
-        slot = self._slot(key)
+        try:
+            slot = self._copies.get(count + spare, is_complex, values)
+        except (Exception, SystemExit) as error:
+            if not self.spec.arguments or is_complex:
+                raise
+            result.failures[start] = reason_for(error)
+            return
         run, faults = self._solve(slot, job, values, rows, result)
         if faults and count > 1 and (len(faults) == count or job.wrt or slot.inner.has_state):
             # One sample can spoil its batch, by an exception or through a solver. Find it.
@@ -147,11 +121,11 @@ class Runner:
                 if job.keep_going or not result.failures:
                     self._run_rows(job, points, half, is_complex, result)
             if len(result.failures) == before:
-                self._slots.pop(key, None)
+                self._copies.drop(slot)
             return
-        if faults and count == 1 and (new := self._renewed(slot, is_complex)):
+        if faults and count == 1 and (new := self._copies.renewed(slot)):
             slot, (run, faults) = new, self._solve(new, job, values, rows, result)
-            self._fewest = self._fewest if faults else 2
+            self._copies.fewest = self._copies.fewest if faults else 2
         for row, reason in faults.items():
             result.failures[start + row] = reason
             for block in result.values.values():
@@ -160,46 +134,92 @@ class Runner:
             self._differentiate(slot, job, run, rows, result)
 
     def _solve(
-        self, slot: _Slot, job: Job, values: dict[str, Array], rows: slice, result: Result
-    ) -> tuple[Run, dict[int, Failure]]:
+        self, slot: Slot, job: Job, values: dict[str, Array], rows: slice, result: Result
+    ) -> tuple[Run, Faults]:
         """Run a batch, put its outputs in the result, and return the reason for each failure."""
         inner, tally, last = slot.inner, self._tally, self._last
         is_there = job.wrt and last and last.inner is inner and last.passes == inner.passes
         if last and is_there and last.key == _point_key(job, values):
             tally.runs += last.cost
             tally.shared_runs -= last.cost
-            return last.run._replace(values=values), _read(inner, job, rows, result)
-        run, before = Run(values, job.discrete_inputs), tally.runs
-        faults = _attempt(inner, run, job, rows, result)
-        if faults and inner.has_state and job.nominal and rows.stop == rows.start + 1:
-            run = run._replace(start=slot.nominal_solution(job))
-            if run.start is not None:
-                faults = _attempt(inner, run, job, rows, result)
+            return last.run, _read(inner, job, rows, result)
+        # A copy of another size has other vectors, and one for other arguments other defaults.
+        is_warm = self._anchor and inner.has_state and not (inner.size or self.spec.arguments)
+        start, before = self._anchor.state if self._anchor and is_warm else None, tally.runs
+        run, faults = self._attempt(
+            slot, Run(values, job.discrete_inputs, start), job, rows, result
+        )
+        is_alone = rows.stop == rows.start + 1
+        if faults and is_alone and inner.has_state and job.nominal and faults[0].kind != "trim":
+            other = None if is_warm else slot.nominal_solution(job)
+            if is_warm or other is not None:
+                again = Run(values, job.discrete_inputs, other)
+                run, faults = self._attempt(slot, again, job, rows, result)
         if self._resumes and rows.stop == len(job) and not faults:
+            kept = run._replace(values={name: value.copy() for name, value in run.values.items()})
             self._last = _Last(
-                inner, inner.passes, _point_key(job, values), run, tally.runs - before
+                inner, inner.passes, _point_key(job, values), kept, tally.runs - before
             )
         return run, faults
 
-    def _differentiate(self, slot: _Slot, job: Job, run: Run, rows: slice, result: Result) -> None:
-        """Partials that a component accumulates overflow in the end, so a new copy has a try."""
-        wrt = {name: job.size(name) for name in job.wrt if not slot.inner.is_discrete(name)}
-        if not wrt:
-            return
-        blocks = {pair: block[rows] for pair, block in result.derivatives.items()}
-        entries = job.settings.get("entries", {})
+    def _attempt(
+        self, slot: Slot, run: Run, job: Job, rows: slice, result: Result
+    ) -> tuple[Run, Faults]:
+        count = rows.stop - rows.start
         try:
-            slot.linearisation.fill(blocks, job.outputs, wrt, run, entries)
+            if "trim" not in job.settings:
+                slot.inner.run(*run)
+                return run, _read(slot.inner, job, rows, result)
+            run, faults = slot.trimming(job, run, count + _spare(job, count)).solve(self._anchor)
+        except (Exception, SystemExit) as error:
+            return run, dict.fromkeys(range(count), reason_for(error))
+        unsolved = {row: reason for row, reason in faults.items() if row < count}
+        return run, _read(slot.inner, job, rows, result) | unsolved
+
+    def _differentiate(self, slot: Slot, job: Job, run: Run, rows: slice, result: Result) -> None:
+        """Partials that a component accumulates overflow in the end, so a new copy has a try."""
+        blocks = {pair: block[rows] for pair, block in result.derivatives.items()}
+        try:
+            self._fill(blocks, slot, job, run)
             is_finite = all(np.isfinite(block.sum()) for block in blocks.values())
-            new = None if is_finite else self._renewed(slot, _is_complex(job))
+            new = None if is_finite else self._copies.renewed(slot)
         except Exception:
-            if (new := self._renewed(slot, _is_complex(job))) is None:
+            if (new := self._copies.renewed(slot)) is None:
                 raise
-            self._fewest = 2
+            self._copies.fewest = 2
         if new is not None:
             run = run._replace(start=run.start and new.nominal_solution(job))
             new.inner.run(*run)
-            new.linearisation.fill(blocks, job.outputs, wrt, run, entries)
+            self._fill(blocks, new, job, run)
+
+    def _fill(self, blocks: Blocks, slot: Slot, job: Job, run: Run) -> None:
+        of: Sizes = job.outputs
+        wrt, entries = self._inputs(slot, job, job.wrt), job.settings.get("entries", {})
+        held, equations = blocks, slot.equations(job) if "trim" in job.settings else None
+        if equations is not None:
+            of, wrt, entries = equations.widened(of, wrt, entries)
+            every = {name: job.size(name) for name in job.wrt} | dict(wrt)
+            held = trim.zero_blocks(len(next(iter(blocks.values()))), of, every)
+        keywords = {name: job.size(name) for name in job.wrt if name in self.spec.arguments}
+        here = _outputs(slot.inner, of) if keywords else {}
+        if wrt:
+            slot.linearisation.fill(held, of, wrt, run, entries)
+
+        def outputs_at(values: Mapping[str, Array]) -> dict[str, Array]:
+            try:
+                other = self._copies.get(1, False, values)
+                other.inner.run(values, run.discrete, run.start and other.nominal_solution(job))
+                return _outputs(other.inner, of)
+            except (Exception, SystemExit):
+                return {name: np.full(size, np.nan) for name, size in of.items()}
+
+        arguments.difference(held, here, keywords, self.spec, run.values, outputs_at)
+        if equations is not None:
+            trim.eliminate(equations, held, blocks)
+
+
+def _outputs(inner: InnerProblem, sizes: Sizes) -> dict[str, Array]:
+    return {name: inner.view(name)[:size].copy() for name, size in sizes.items()}
 
 
 def _is_complex(job: Job) -> bool:
@@ -213,20 +233,11 @@ def _spare(job: Job, count: int) -> int:
 
 def _point_key(job: Job, values: dict[str, Array]) -> Hashable:
     numbers = frozenset((name, value.tobytes()) for name, value in values.items())
-    return numbers, value_key(job.discrete_inputs) if job.discrete_inputs else None
+    others = [job.discrete_inputs, job.settings.get("trim")]
+    return numbers, value_key(others) if any(others) else None
 
 
-def _attempt(
-    inner: InnerProblem, run: Run, job: Job, rows: slice, result: Result
-) -> dict[int, Failure]:
-    try:
-        inner.run(*run)
-    except (Exception, SystemExit) as error:
-        return dict.fromkeys(range(rows.stop - rows.start), reason_for(error))
-    return _read(inner, job, rows, result)
-
-
-def _read(inner: InnerProblem, job: Job, rows: slice, result: Result) -> dict[int, Failure]:
+def _read(inner: InnerProblem, job: Job, rows: slice, result: Result) -> Faults:
     count, faults = rows.stop - rows.start, {}
     for name, entries in job.outputs.items():
         result.values[name][rows] = block = inner.view(name).reshape(-1, entries)[:count]

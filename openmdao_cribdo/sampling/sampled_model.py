@@ -54,8 +54,13 @@ class SampledModel:
     def is_vectorised(self) -> bool:
         return self.evaluator.vectorised
 
+    @property
+    def runs_per_sample(self) -> float:
+        """What a sample's values have cost so far: more than one run only with ``trim``."""
+        return self.evaluator.price()
+
     def variable(self, output: str) -> Variable:
-        return self.evaluator.roles.interface.outputs[output]
+        return self.evaluator.roles.variable(output)
 
     def run(
         self, samples: SampleSet, design: Mapping[str, Array] | None = None
@@ -148,7 +153,12 @@ class SampledModel:
         For a model with equality constraints, it takes a few runs at the current design.
         """
         self.evaluator.has_warned = True  # The caller tells the user.
-        return self.evaluator.cautions(self.design(), [y for y in limited if y in self.outputs])
+        found = self.evaluator.cautions(self.design(), [y for y in limited if y in self.outputs])
+        return found + (self.evaluator.outer().unkept() if self.evaluator.outer else [])
+
+    def assumptions(self) -> list[str]:
+        """Return clauses for the certificate's first line, each to follow "assuming that"."""
+        return self.evaluator.assumptions(self.design())
 
     def coarse(self) -> SampledModel | None:
         """Return the ``low_fidelity`` model, at the same design. It counts its own runs."""

@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import openmdao.api as om
 
@@ -24,7 +24,8 @@ from openmdao_cribdo.sampling.exposed import read_design, varied_inputs
 from openmdao_cribdo.sampling.handover import handed_over
 from openmdao_cribdo.sampling.model_comp import ModelComp
 from openmdao_cribdo.sampling.model_spec import Shape
-from openmdao_cribdo.sampling.roles import local_name
+from openmdao_cribdo.sampling.outer_problem import OuterProblem
+from openmdao_cribdo.sampling.roles import Choices, local_name
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsystem
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
@@ -33,6 +34,7 @@ from openmdao_cribdo.uncertainty.uncertainty import means
 _READ_AT_SETUP = (
     *("model", "low_fidelity", "vec_size_option", "run_driver", "samples", "inputs", "perturb"),
     *("outputs", "nominal", "nominal_at", "on_failure", "failure_value"),
+    *("trim", "nominal_constraints", "arguments"),
     *("workers", "executor", "comm", "timeout", "store"),
 )
 
@@ -45,19 +47,37 @@ def _check_samples(name: str, value: Any) -> None:
         )
 
 
+def _check_trim(name: str, value: Any) -> None:
+    if not isinstance(value, dict) or not all(
+        isinstance(n, str) for pair in value.items() for n in pair
+    ):
+        raise TypeError(
+            f"{name} must map each variable to the one equality that it solves, such as "
+            f"{{'alpha': 'lift_minus_weight'}}; got {value!r}."
+        )
+
+
+class _Risk(NamedTuple):
+    component: RiskComp
+    of: str
+    indices: Any
+    flat_indices: bool
+
+
 class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
     """Evaluates a model at fixed samples, and holds the risks of its outputs.
 
     Each name ``y`` in ``outputs`` becomes ``y_samples``, with a row for each sample. Each name in
     ``nominal`` is evaluated once. The model's other free inputs become inputs of the group. Its
-    own design variables, objectives and constraints are ignored, unless ``run_driver`` is set.
+    own design variables, objectives and constraints are ignored, but for those in ``trim`` or with
+    ``run_driver``.
 
     ``model`` makes a new Component, Group or Problem at each call. Every sample starts from the
     state in which a Problem was returned, with all its options, values and guesses.
     """
 
     def __init__(self, **kwargs: Any) -> None:
-        self._risks: dict[str, tuple[RiskComp, str]] = {}
+        self._risks: dict[str, _Risk] = {}
         self._evaluator: Evaluator | None = None
         super().__init__(**kwargs)
         self.cite = CITATION
@@ -77,22 +97,35 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             desc="Makes a cheaper model with the same variables",
         )
         declare("failure_value", None, desc="The output of a failed sample: a number, or by name")
+        declare("trim", {}, check_valid=_check_trim, desc="The equality that each variable solves")
+        declare(
+            "nominal_constraints", (), types=names, desc="What only the nominal design must meet"
+        )
+        declare("arguments", (), types=names, desc="Uncertain inputs that are keywords of model")
 
-    def add_risk(self, name: str, component: RiskComp, of: str) -> RiskComp:
+    def add_risk(
+        self,
+        name: str,
+        component: RiskComp,
+        of: str,
+        indices: Any = None,
+        flat_indices: bool = False,
+    ) -> RiskComp:
         """Add a risk component for the model's output ``of``, and return it.
 
         Its samples, weights and units are wired at setup; ``of`` need not be in ``outputs``.
+        ``indices`` and ``flat_indices`` pick entries of one sample, as in ``add_constraint``.
         """
         if not isinstance(component, RiskComp):
             raise TypeError(
                 f"add_risk({name!r}) needs a risk component such as "
                 f"cr.BPoFComp(threshold=1.0), got {component!r}."
             )
-        if name in self._risks or any(component is c for c, _ in self._risks.values()):
+        if name in self._risks or any(component is c for c, *_ in self._risks.values()):
             raise ValueError(
                 f"Risk {name!r} is added twice. Each needs its own name and component."
             )
-        self._risks[name] = (component, of)
+        self._risks[name] = _Risk(component, of, indices, flat_indices)
         return component
 
     @property
@@ -119,28 +152,34 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
     def setup(self) -> None:
         kept = handed_over(self)
         if kept is None:
-            self._evaluator = Evaluator.of(self, self.options["samples"])
+            self._evaluator = Evaluator.of(self, self.options["samples"], self._own_choices())
         else:
             self._evaluator, self.options["samples"] = kept
         evaluator, samples = self._evaluator, self.options["samples"]
         self._warned, self._set_up_with = False, self._choices()
         roles, stem = evaluator.roles, self.name or "sampling"
-        for name, (_, of) in self._risks.items():
-            roles.output(f"risk {name!r}", of)
-        outputs = [*self.options["outputs"], *(of for _, of in self._risks.values())]
-        variables = {name: roles.output("outputs", name) for name in outputs}
+        risks = {
+            name: (risk.component, self._output_of(name)) for name, risk in self._risks.items()
+        }
+        variables = {name: roles.output("outputs", name) for name in self.options["outputs"]}
+        variables |= {of: roles.variable(of) for _, of in risks.values()}
         if not variables:
             raise ValueError(f"{self.msginfo}: nothing is sampled. Give outputs, or call add_risk.")
         self._failure_values = self._checked_failure_values(list(variables))
         entries = sum(v.size for v in variables.values())
         check_memory(len(samples), 8 * entries * (8 + sum(v.size for v in roles.exposed.values())))
 
-        evaluator.limited = [of for c, of in self._risks.values() if c.options["limit"] is not None]
+        evaluator.limited = [of for c, of in risks.values() if c.options["limit"] is not None]
         if self.options["low_fidelity"] is not None and evaluator.coarse is None:
             evaluator.add_coarse(self.options["low_fidelity"], list(variables))
 
         inputs = roles.promoted
-        names = {name: f"{local_name(name)}_samples" for name in variables}
+        # A variable's name cannot have brackets, so a pick goes by that of its risk.
+        shown = {name: f"{name}_samples" for name in variables}
+        for name, (_, of) in risks.items():
+            if of in evaluator.picks:
+                shown[of] = f"{evaluator.picks.whole(of)}:{name}_samples"
+        names = {name: local_name(promoted) for name, promoted in shown.items()}
         columns = roles.columns(samples, samples.units)
         if evaluator.as_subsystem is None:
             evaluator.as_subsystem = fits_as_subsystem(evaluator, len(samples), list(variables))
@@ -149,14 +188,17 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             sampled = VectorisedGroup(evaluator, columns, names)
         else:
             sampled = ModelComp(evaluator, columns, names, self._failure_values)
-        promoted: list[Any] = [(own, f"{name}_samples") for name, own in names.items()]
+        promoted: list[Any] = [(own, shown[name]) for name, own in names.items()]
         promoted += ["num_failed"] * evaluator.keep_going
         # The group's name is in these, so that two groups can both promote everything.
         self.add_subsystem(f"{stem}_sampled", sampled, None, inputs, promoted)
         self._sampled = sampled
         self._names, self._nominal = names, None
         self._describe(samples)
-        drawn = samples.origin
+        drawn, evaluator.outer = samples.origin, self._outer
+        nominal = tuple(
+            dict.fromkeys([*self.options["nominal"], *roles.constraints.nominal_outputs])
+        )
         self.sampled_model = SampledModel(
             self.pathname,
             evaluator,
@@ -167,19 +209,60 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             self._design,
             self._varied,
             self._nominal_point,
-            tuple(self.options["nominal"]),
+            nominal,
         )
-        if self.options["nominal"]:
-            names = {name: local_name(name) for name in self.options["nominal"]}
+        if nominal:
+            names = {name: local_name(name) for name in nominal}
             for name in names:
+                if name in roles.choices.trim and name in roles.exposed:
+                    raise ValueError(
+                        f"{self.msginfo}: nominal names {name!r}, which is an input of the group "
+                        "and so has the outer problem's value there. Leave it out of nominal."
+                    )
                 roles.output("nominal", name, sampled=False)
             point = self._nominal_point()
             self._nominal = ModelComp(evaluator, point, names, None, evaluator.nominal_runs)
             promoted = [(own, name) for name, own in names.items()]
             self.add_subsystem(f"{stem}_nominal", self._nominal, None, inputs, promoted)
-        for name, (component, of) in self._risks.items():
+        for name, (component, of) in risks.items():
             shape = None if of in evaluator.unsized.outputs else variables[of].stacked(len(samples))
             self._wire(name, component, of, shape, variables[of].units)
+            self.connect(shown[of], f"{name}.samples")
+
+    def _own_choices(self) -> Choices:
+        trim, stem = self.options["trim"], f".{self.name}."
+        names = [meta["name"] for _, meta in _openmdao.declared_variables(_openmdao.root_of(self))]
+        wished = [x for x in trim if any(n == x or f".{n}".endswith(stem + x) for n in names)]
+        return Choices(
+            dict(trim),
+            tuple(self.options["nominal_constraints"]),
+            tuple(self.options["arguments"]),
+            wished if self.options["inputs"] is None else (),
+        )
+
+    def _output_of(self, name: str) -> str:
+        """Return the name of what a risk is of: an output, or a pick of its entries."""
+        evaluator, (_, of, indices, flat) = self._ready(), self._risks[name]
+        variable, what = (
+            evaluator.roles.output(f"risk {name!r}", of),
+            f"{self.msginfo}: risk {name!r}",
+        )
+        if indices is None:
+            return of
+        if of in evaluator.unsized.outputs:
+            raise ValueError(
+                f"{what} has indices, but the shape of {of!r} follows an input with shape_by_conn. "
+                "Have model return a Problem on which set_val has sized that input."
+            )
+        return evaluator.picks.add(what, of, variable, indices, flat)
+
+    def _outer(self) -> OuterProblem:
+        evaluator, names = self._ready(), self.sampled_model.nominal_outputs
+        nominal = {self.get_source(name): name for name in names}
+        holder = self._holder if evaluator.roles.exposed else self._sampled
+        return OuterProblem(
+            evaluator.roles, evaluator.label, holder, self._varied(), self.sample_outputs(), nominal
+        )
 
     def _wire(
         self, name: str, component: RiskComp, of: str, shape: Shape | None, units: str | None
@@ -192,7 +275,6 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             )
         component.expect_samples(shape, units)
         self.add_subsystem(name, component)
-        self.connect(f"{of}_samples", f"{name}.samples")
 
     def _checked_failure_values(self, outputs: list[str]) -> dict[str, float]:
         given = self.options["failure_value"]
@@ -200,10 +282,13 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             return {}
         if not self._ready().keep_going:
             raise ValueError(f"{self.msginfo}: failure_value needs on_failure='fail'.")
-        values = given if isinstance(given, Mapping) else dict.fromkeys(outputs, given)
-        self._check_names("failure_value", values, outputs)
+        wholes = {name: self._ready().picks.whole(name) for name in outputs}
+        values = given if isinstance(given, Mapping) else dict.fromkeys(wholes.values(), given)
+        self._check_names("failure_value", values, list(wholes.values()))
         what = f"{self.msginfo}: failure_value"
-        return {name: float(as_levels(what, value, ())[0]) for name, value in values.items()}
+        return {
+            n: float(as_levels(what, values[y], ())[0]) for n, y in wholes.items() if y in values
+        }
 
     def _nominal_point(self) -> dict[str, Array]:
         samples, chosen = self.options["samples"], self.options["nominal_at"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from openmdao_cribdo.sampling import solvers
 from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.exposed import add_exposed_inputs, read_design
 from openmdao_cribdo.sampling.linearisation import has_own_products
+from openmdao_cribdo.sampling.picks import Pick
 from openmdao_cribdo.sampling.roles import local_name
 
 # OpenMDAO keeps about fifteen copies of each array of a subsystem and passes over all of them in
@@ -31,7 +33,7 @@ def fits_as_subsystem(evaluator: Evaluator, count: int, outputs: list[str]) -> b
         evaluator.vectorised
         and 1 < count <= _MOST_AS_SUBSYSTEM
         and evaluator.is_plain
-        and not evaluator.keep_going
+        and not (evaluator.keep_going or roles.choices.trim or roles.choices.arguments)
         and _is_the_same_as_subsystem(evaluator)
         and not any(variable.own for variable in (roles.sampled | roles.exposed).values())
         and not (interface.has_dense_partials and count > _MOST_WITH_DENSE_PARTIALS)
@@ -83,13 +85,18 @@ class VectorisedGroup(om.Group):
             for name in roles.exposed:
                 self.connect(f"design.{local_name(name)}_rows", f"model.{name}")
         known = roles.interface.outputs
-        columns = [name for name in self._names if known[name].size == 1 and known[name].shape]
-        promoted = [pair for pair in self._names.items() if pair[0] not in columns]
-        self.add_subsystem("model", self._evaluator.spec.build(count), promotes_outputs=promoted)
-        for number, name in enumerate(columns):
-            flat = _Flatten((count, *known[name].shape), known[name].units)
+        # Those that are picked from an output, as a scalar is from its column.
+        picks = {name: roles.picks[name] for name in self._names if name in roles.picks}
+        for name in self._names:
+            if name in known and known[name].size == 1 and known[name].shape:
+                picks[name] = Pick(name, np.arange(1))
+        promoted = {name: own for name, own in self._names.items() if name not in picks}
+        model = self._evaluator.spec.build(count)
+        self.add_subsystem("model", model, promotes_outputs=list(promoted.items()))
+        for number, (name, (of, entries)) in enumerate(picks.items()):
+            flat = _Flatten((count, *known[of].shape), entries, known[of].units)
             self.add_subsystem(f"flat{number}", flat, promotes_outputs=[("y", self._names[name])])
-            self.connect(f"model.{name}", f"flat{number}.x")
+            self.connect(promoted.get(of, f"model.{of}"), f"flat{number}.x")
 
     def configure(self) -> None:
         _openmdao.forget_optimization(self.model)
@@ -148,9 +155,17 @@ class VectorisedGroup(om.Group):
             known = self._evaluator.roles.interface.outputs
             names = [n for n in known if known[n].per_point] if self._has_state else self._names
             solutions = self._evaluator.evaluate(self._design(), self._columns, names).values
-            if not self._has_state:
+            try:
+                if not self._has_state:
+                    raise
+                self._attempt(run, solutions)
+            except Exception as error:
+                error.add_note(
+                    "New copies of the model run these samples, so earlier runs have spoiled the "
+                    "one in the problem. Look for a value that a component keeps from call to "
+                    "call, or leave vec_size_option out."
+                )
                 raise
-            self._attempt(run, solutions)
         if not self._evaluator.roles.interface.discrete_inputs:
             self._last = [data.copy() for data in vectors]
 
@@ -263,13 +278,15 @@ class _Broadcast(om.ExplicitComponent):
 
 
 class _Flatten(om.ExplicitComponent):
-    """Turns a column of scalars into the shape (samples,)."""
+    """Takes some entries of each sample. One alone has the shape (samples,)."""
 
-    def __init__(self, shape: tuple[int, ...], units: str | None) -> None:
+    def __init__(self, shape: tuple[int, ...], entries: Array, units: str | None) -> None:
         super().__init__()
+        taken = np.arange(math.prod(shape)).reshape(shape[0], -1)[:, entries]
+        self._taken = taken if len(entries) > 1 else taken[:, 0]
         self.add_input("x", shape=shape, units=units)
-        self.add_output("y", shape=shape[0], units=units)
-        self.declare_partials("y", "x", diagonal=True, val=1.0)
+        self.add_output("y", shape=self._taken.shape, units=units)
+        self.declare_partials("y", "x", rows=np.arange(taken.size), cols=taken.ravel(), val=1.0)
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        outputs["y"] = inputs["x"].ravel()
+        outputs["y"] = inputs["x"].ravel()[self._taken]

@@ -1,0 +1,218 @@
+"""Solve a model's equalities for some of its inputs in each sample, as an aircraft is trimmed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.execution.job import Failure
+from openmdao_cribdo.sampling import broyden
+from openmdao_cribdo.sampling.failures import reason_for
+from openmdao_cribdo.sampling.inner_problem import InnerProblem, State
+from openmdao_cribdo.sampling.linearisation import Blocks, Linearisation, Run, Sizes
+from openmdao_cribdo.sampling.trim_equations import Part, TrimEquations
+
+_TOLERANCE = 1e-8  # Well below the 1e-6 to which drivers converge, and by which checks step.
+_START_TOLERANCE = 1e-3  # The samples only start from the nominal solution.
+_STEP = 1e-4  # For a model with no derivatives, which may be a program that prints few digits.
+_NUDGE = 0.1  # Of a typical size. At a start of zero, a Jacobian is often singular.
+
+
+class Anchor(NamedTuple):
+    """The nominal solution, its Jacobian, and its slopes by the sampled inputs."""
+
+    x: Array
+    jacobian: Array
+    point: Mapping[str, Array]
+    slopes: Mapping[str, Array]
+    state: State
+
+    def predict(self, values: Mapping[str, Array], rows: int) -> Array:
+        moves = (
+            ((values[name].real - self.point[name])[:, None] * slope).sum(axis=2)
+            for name, slope in self.slopes.items()
+        )
+        return sum(moves, np.tile(self.x, (rows, 1)))
+
+
+class Trimming:
+    """The iteration for one batch of ``rows`` points on one copy.
+
+    The model's Jacobian is differenced here if it ``is_blind``, and gives no derivatives.
+    """
+
+    def __init__(
+        self,
+        inner: InnerProblem,
+        linearisation: Linearisation,
+        equations: TrimEquations,
+        is_blind: bool,
+        run: Run,
+        rows: int,
+    ) -> None:
+        self._inner, self._linearisation, self._equations = inner, linearisation, equations
+        self._is_blind, self._run, self._rows = is_blind, run, rows
+        self._is_complex = any(map(np.iscomplexobj, run.values.values()))
+        self._whole = {
+            part.name: np.broadcast_to(
+                run.values.get(part.name, inner.default(part.name)[: part.size]), (rows, part.size)
+            )
+            for part in equations.variables
+        }
+        self._last: tuple[Array, int, Array] | None = None
+        self._error: BaseException | None = None
+
+    def solve(self, anchor: Anchor | None) -> tuple[Run, dict[int, Failure]]:
+        """Leave the copy at the solution. Return the run that gives it, and the rows with none."""
+        x, residuals, found = self._roots(anchor, _TOLERANCE)
+        if self._is_complex and found.all():
+            imaginary = self._residuals(x).imag[:, :, None]
+            x = x - 1j * (broyden.inverses(self._jacobians(x)) @ imaginary)[:, :, 0]
+        if found.any():
+            found &= np.isfinite(self._residuals(x)).all(axis=1)
+        faults = {int(i): self._failure(x[i].real, residuals[i]) for i in np.flatnonzero(~found)}
+        return self._at(x), faults
+
+    def anchor(self, sampled: Sizes) -> Anchor | None:
+        """Solve the one row, and linearise it by these inputs too, if that takes no runs."""
+        x, _, found = self._roots(None, _START_TOLERANCE)
+        if not found[0]:
+            return None
+        residuals, state = self._residuals(x)[0], self._inner.state()
+        if self._is_blind or self._linearisation.takes_differences:
+            jacobian, others = self._jacobians(x), {}
+        else:
+            jacobian, others = self._own_jacobians(x, sampled)
+        (inverse,) = broyden.inverses(jacobian)
+        if not np.isfinite(inverse).all():
+            return None
+        slopes = {
+            name: -inverse @ np.nan_to_num(block[0], posinf=0, neginf=0)
+            for name, block in others.items()
+        }
+        better = self._equations.box.clip(x[0] - inverse @ residuals)
+        return Anchor(better, jacobian[0], self._run.values, slopes, state)
+
+    def _roots(self, anchor: Anchor | None, tolerance: float) -> broyden.Roots:
+        box = self._equations.box
+        if anchor is None:
+            x = box.clip(_gathered(self._equations.variables, self._whole).real)
+            other = box.clip(x + _NUDGE * box.typical * np.where(x < box.upper, 1, -1))
+        else:
+            x, other = box.clip(anchor.predict(self._run.values, self._rows)), anchor.x
+        guess = None if anchor is None else anchor.jacobian
+
+        def solved(start: Array) -> broyden.Roots:
+            return broyden.solve(
+                lambda at: self._residuals(at).real.copy(),
+                self._jacobians,
+                start,
+                guess,
+                box,
+                tolerance,
+            )
+
+        roots = solved(x)
+        again = ~roots.found if anchor is None else ~np.isfinite(roots.residuals).all(axis=1)
+        if again.any():
+            for first, second in zip(
+                roots, solved(np.where(again[:, None], other, roots.x)), strict=True
+            ):
+                first[again] = second[again]
+        return roots
+
+    def _at(self, x: Array) -> Run:
+        return self._run._replace(values={**self._run.values, **self._placed(self._whole, x)})
+
+    def _placed(self, whole: Mapping[str, Array], x: Array) -> dict[str, Array]:
+        """Return the variables, with the unknowns in place of their own entries."""
+        placed = {name: value.astype(np.result_type(value, x)) for name, value in whole.items()}
+        start = 0
+        for name, _, entries in self._equations.variables:
+            placed[name][:, entries] = x[:, start : start + len(entries)]
+            start += len(entries)
+        return placed
+
+    def _residuals(self, x: Array) -> Array:
+        """Bring the copy to x, unless it is there."""
+        inner, last = self._inner, self._last
+        if last is None or last[1] != inner.passes or not np.array_equal(last[0], x):
+            found = self._evaluated(self._at(x))
+            last = self._last = (x.copy(), inner.passes, found)
+        return last[2]
+
+    def _evaluated(self, run: Run) -> Array:
+        equations = self._equations
+        try:
+            self._inner.run(*run)
+        except (Exception, SystemExit) as error:
+            if self._rows > 1:  # Only the runner can find the row that is at fault.
+                raise
+            self._error = error
+            return np.full((1, len(equations.targets)), np.nan)
+        views = {p.name: self._inner.view(p.name).reshape(-1, p.size) for p in equations.equalities}
+        return _gathered(equations.equalities, views)[: self._rows] - equations.targets
+
+    def _jacobians(self, x: Array) -> Array:
+        if not self._is_blind and not self._is_complex:
+            return self._own_jacobians(x, {})[0]
+        if self._is_complex:
+            real = {name: value.real for name, value in self._run.values.items()}
+            whole = {name: value.real for name, value in self._whole.items()}
+            steps = (self._placed(whole, x + 1e-40j * unit) for unit in np.eye(x.shape[1]))
+            rises = [self._evaluated(self._run._replace(values=real | step)) for step in steps]
+            return np.stack(rises, axis=2).imag * 1e40
+        box, here = self._equations.box, self._residuals(x)
+        sizes = _STEP * np.where(x == 0, box.typical, np.maximum(np.abs(x), _STEP * box.typical))
+        sizes = np.where(x + sizes > box.upper, -sizes, sizes)
+        rises = [self._evaluated(self._at(x + sizes * unit)) - here for unit in np.eye(x.shape[1])]
+        return np.stack(rises, axis=2) / sizes[:, None]
+
+    def _own_jacobians(self, x: Array, others: Sizes) -> tuple[Array, dict[str, Array]]:
+        equations = self._equations
+        self._residuals(x)
+        of, wrt, entries = equations.widened({}, others, {})
+        blocks = zero_blocks(self._rows, of, wrt)
+        self._linearisation.fill(blocks, of, wrt, self._at(x), entries)
+        by_others = {name: _residual_rows(equations, blocks, name) for name in others}
+        return _jacobian(equations, blocks), by_others
+
+    def _failure(self, x: Array, residuals: Array) -> Failure:
+        if self._error is not None and not np.isfinite(residuals).all():
+            return reason_for(self._error)
+        return Failure("trim", self._equations.unsolved(x, residuals))
+
+
+def zero_blocks(rows: int, of: Sizes, wrt: Sizes) -> dict[tuple[str, str], Array]:
+    return {(y, x): np.zeros((rows, of[y], wrt[x])) for y in of for x in wrt}
+
+
+def eliminate(equations: TrimEquations, held: Blocks, blocks: Blocks) -> None:
+    """Write the derivatives in trim, from those with the variables ``held``.
+
+    By the implicit function theorem, dy/dp = y_p - y_x inv(r_x) r_p.
+    """
+    inverse = broyden.inverses(_jacobian(equations, held))
+    follows = {p: -inverse @ _residual_rows(equations, held, p) for _, p in blocks}
+    solved = {part.name: part.entries for part in equations.variables}
+    for (y, p), block in blocks.items():
+        by_x = _gathered(equations.variables, {name: held[y, name] for name in solved})
+        block[:] = held[y, p] + by_x @ follows[p]
+        if p in solved:
+            block[:, :, solved[p]] = 0.0
+
+
+def _gathered(parts: list[Part], arrays: Mapping[str, Array]) -> Array:
+    return np.concatenate([arrays[part.name][..., part.entries] for part in parts], axis=-1)
+
+
+def _residual_rows(equations: TrimEquations, blocks: Blocks, wrt: str) -> Array:
+    return np.hstack([blocks[part.name, wrt][:, part.entries] for part in equations.equalities])
+
+
+def _jacobian(equations: TrimEquations, blocks: Blocks) -> Array:
+    by = {part.name: _residual_rows(equations, blocks, part.name) for part in equations.variables}
+    return _gathered(equations.variables, by)
