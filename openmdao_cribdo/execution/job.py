@@ -103,7 +103,7 @@ class Result:
 
     values: dict[str, Array]
     derivatives: dict[tuple[str, str], Array]
-    failures: dict[int, str] = field(default_factory=dict)
+    failures: dict[int, Failure] = field(default_factory=dict)
     runs: int = 0
     shared_runs: int = 0
     linearizations: int = 0

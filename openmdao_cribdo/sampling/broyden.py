@@ -66,7 +66,7 @@ def solve(
     def is_within(share: float) -> Array:
         error = np.maximum(np.abs(_times(inverse, r)), np.abs(_times(judge, r)))
         near = error <= share * (np.maximum(np.abs(x), size) + _AT_ZERO * box.typical)
-        return near.all(axis=1) | ~r.any(axis=1)
+        return np.asarray(near.all(axis=1) | ~r.any(axis=1))
 
     for _ in range(_MOST_STEPS):
         found |= is_open & is_within(tolerance)
@@ -96,7 +96,7 @@ def solve(
 def inverses(matrices: Array) -> Array:
     """Return the inverse of each matrix of a stack, or NaN where it has none."""
     found = np.full_like(matrices, np.nan)
-    is_regular = np.isfinite(matrices).all(axis=(1, 2))
+    is_regular = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     is_regular[is_regular] = np.linalg.slogdet(matrices[is_regular])[0] != 0
     found[is_regular] = np.linalg.inv(matrices[is_regular])
     return found

@@ -103,7 +103,7 @@ class Copies:
 
     def get(self, count: int, is_complex: bool, values: Mapping[str, Array]) -> Slot:
         """Return the copy for a batch. Its arguments, if it has any, are among ``values``."""
-        spec, arguments = self._spec, ()
+        spec, arguments = self._spec, tuple[tuple[float, ...], ...]()
         if any(
             np.any(values[n] != spec.arguments[n].value.ravel())
             for n in spec.arguments

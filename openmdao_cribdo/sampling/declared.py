@@ -22,7 +22,7 @@ class Declared(NamedTuple):
     entries: Array  # Flat indices into the source.
     lower: Array
     upper: Array
-    scale: Array  # The change that is 1 to the driver.
+    scale: Array  # The change that is 1 to the driver, or NaN if the declaration does not fit.
 
     @property
     def is_equality(self) -> bool:
@@ -64,9 +64,23 @@ def flat_entries(shape: tuple[int, ...], indices: Any, flat: bool | None) -> Arr
 
 
 def _read(path: str, meta: Mapping[str, Any], source: str, variable: Mapping[str, Any]) -> Declared:
+    name = meta.get("alias") or meta["name"]
+    names, shape = tuple(dict.fromkeys((name, f"{path}.{name}".lstrip(".")))), variable.get("shape")
+    try:
+        return Declared(names, source, *_arrays(meta, shape or (), variable.get("units")))
+    except (IndexError, TypeError, ValueError):  # It may be meant for another number of points.
+        every, reach = (
+            flat_entries(shape or (), None, True),
+            0 if meta.get("equals") is not None else np.inf,
+        )
+        return Declared(
+            names, source, every, *(np.full(len(every), v) for v in (-reach, reach, np.nan))
+        )
+
+
+def _arrays(meta: Mapping[str, Any], shape: tuple[int, ...], own_units: str | None) -> list[Array]:
     indices = None if meta["indices"] is None else meta["indices"]()
-    entries = flat_entries(variable.get("shape") or (), indices, meta["flat_indices"])
-    units = (meta["units"], variable.get("units"))
+    entries, units = flat_entries(shape, indices, meta["flat_indices"]), (meta["units"], own_units)
     factor, offset = unit_conversion(*units) if all(units) else (1.0, 0.0)
 
     def bound(side: str, default: float) -> Array:
@@ -76,7 +90,4 @@ def _read(path: str, meta: Mapping[str, Any], source: str, variable: Mapping[str
 
     scaler = 1.0 if meta["total_scaler"] is None else np.ravel(meta["total_scaler"])
     scale = np.broadcast_to(np.abs(factor / scaler), entries.shape)
-    name = meta.get("alias") or meta["name"]
-    names = (name, f"{path}.{name}".lstrip("."))
-    bounds = bound("lower", -np.inf), bound("upper", np.inf)
-    return Declared(tuple(dict.fromkeys(names)), source, entries, *bounds, scale)
+    return [entries, bound("lower", -np.inf), bound("upper", np.inf), scale]

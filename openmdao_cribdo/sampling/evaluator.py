@@ -16,7 +16,7 @@ from openmdao.core.system import System
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.errors import RiskWarning, check_choice
 from openmdao_cribdo.execution.dispatch import Dispatcher
-from openmdao_cribdo.execution.job import Job, Result, value_key
+from openmdao_cribdo.execution.job import Failure, Job, Result, value_key
 from openmdao_cribdo.execution.options import declare_dispatch_options, wants_small_batches
 from openmdao_cribdo.sampling import arguments, failures, low_fidelity
 from openmdao_cribdo.sampling.cautions import Caution, Movement, dropped_equalities, unreached
@@ -375,10 +375,10 @@ class Evaluator:
             self._costs[kind] = (runs + result.runs, samples + len(job))
         return result
 
-    def _error(self, sample: int | None, job: Job, reason: str) -> om.AnalysisError:
+    def _error(self, sample: int | None, job: Job, reason: Failure) -> om.AnalysisError:
         """Word the failure of a job's one row. The advice depends on how the nominal point does."""
         works = False
-        if sample is not None and failures.kind_of(reason) != "mistake":
+        if sample is not None and reason.kind != "mistake":
             works = not self._run(self._job(job.design, self.centre(), job.outputs)).failures
         which = "the nominal point" if sample is None else f"sample {sample}"
         inputs = {name: column[0] for name, column in job.points().items()}

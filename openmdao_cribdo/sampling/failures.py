@@ -14,7 +14,7 @@ from openmdao.solvers.solver import Solver
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.execution.job import Failure, Kind
-from openmdao_cribdo.execution.lost_runs import WorkerDied, is_crash, timeout_in
+from openmdao_cribdo.execution.lost_runs import WorkerDied
 
 _NOT_THE_USERS = tuple(str(Path(file).parent) + "/" for file in (openmdao.__file__, __file__))
 _FRAMES, _VALUES, _HEADLINE = 3, 6, 400
@@ -75,26 +75,19 @@ def reason_for(error: BaseException) -> Failure:
     return Failure(kind, "\n".join([headline, *list(dict.fromkeys(lines))[-_FRAMES:]]))
 
 
-def kind_of(reason: str) -> Kind:
-    """Return the kind of a failure. That of a lost worker may come as bare text."""
-    if isinstance(reason, Failure):
-        return reason.kind
-    return "crash" if is_crash(reason) else "error" if timeout_in(reason) is None else "timeout"
-
-
 def failure_error(
     which: str,
-    reason: str,
+    reason: Failure,
     inputs: Mapping[str, Array],
     design: Mapping[str, Array],
     nominal_works: bool,
 ) -> om.AnalysisError:
     """Return the error for a failed sample. ``design`` holds what differs from the defaults."""
     headline, _, frames = reason.strip().partition("\n")
-    error = (WorkerDied if kind_of(reason) == "crash" else om.AnalysisError)(
+    error = (WorkerDied if reason.kind == "crash" else om.AnalysisError)(
         f"{which} failed: {headline}\n  its inputs: {_listed(inputs)}\n"
         f"  the design: {_listed(design) or 'as the model was built'}\n"
-        + _advice(kind_of(reason), nominal_works)
+        + _advice(reason.kind, nominal_works)
     )
     if frames:
         error.add_note(f"In the model:\n{textwrap.indent(frames, '  ')}")

@@ -15,15 +15,16 @@ from openmdao_cribdo.uncertainty.uncertainty import from_normal
 if TYPE_CHECKING:
     from openmdao_cribdo.sampling.evaluator import Evaluator
 
-# As shares of the samples' range. The short step suits a curved model. The long one is for a model
-# whose solver leaves noise, and is judged by the slopes at both of its ends.
+# As shares of the samples' range, each from another sample, since one may fail or lie at a kink.
+# The long step is for a model whose solver leaves noise, and is judged by the slopes at both ends.
 _SHORT, _LONG = 1e-3, 2e-2
+_STEPS = (_SHORT, _SHORT, _LONG)
 _AGREEMENT = 1e-2
 _FAR = 5.0  # Standard normals. A loss that begins at four deviations shows in no sample.
 
 
 class GradientCheck:
-    """Tries the derivatives once, against a step from the first sample."""
+    """Tries the derivatives once, against a step from one of the first samples."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
@@ -57,17 +58,22 @@ class GradientCheck:
     def _by_trial(self, design: Mapping[str, Array], outputs: list[str]) -> dict[str, str | None]:
         evaluator = self._evaluator
         columns = evaluator.roles.columns(evaluator.samples, evaluator.samples.units)
-        start, span = {name: c[:1] for name, c in columns.items()}, _span(columns)
-        here, terms = self._slopes_along(design, start, span, outputs)
         wrong = list(outputs)
-        for length in (_SHORT, _LONG):
+        for row, length in enumerate(_STEPS):
+            start = {name: column[[row % len(column)]] for name, column in columns.items()}
+            here, slopes = self._slopes(design, start, outputs)
+            span = _span(columns, start, slopes[wrong[0]])
             end = {name: start[name] + length * span[name] for name in start}
             if length == _SHORT:
-                there, mean = evaluator.probe(design, end, outputs).values, terms
+                there, later = evaluator.probe(design, end, outputs).values, slopes
             else:
-                there, more = self._slopes_along(design, end, span, outputs)
-                mean = {y: (terms[y] + more[y]) / 2 for y in outputs}
-            wrong = [y for y in wrong if not _agree((there[y] - here[y]) / length, mean[y])]
+                there, later = self._slopes(design, end, outputs)
+            # What each entry of the inputs adds to each entry of an output, over its span.
+            terms = {
+                y: np.hstack([(slopes[y][x] + later[y][x]) / 2 * span[x] for x in span])
+                for y in outputs
+            }
+            wrong = [y for y in wrong if not _agree((there[y] - here[y]) / length, terms[y])]
             if not wrong:
                 break
         found: dict[str, str | None] = {
@@ -83,23 +89,16 @@ class GradientCheck:
                     found[y] = f"{y!r} changes with {listed(names)}, and no partial says so"
         return found
 
-    def _slopes_along(
-        self,
-        design: Mapping[str, Array],
-        point: Mapping[str, Array],
-        span: Mapping[str, Array],
-        outputs: list[str],
-    ) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Return the outputs, and what each entry of the inputs adds to them over its span."""
-        evaluator = self._evaluator
-        found = evaluator.probe(design, point, outputs, tuple(point))
-        if found.failures:
-            evaluator.evaluate(design, point, outputs)  # This raises, unless failures are counted.
-        perturb = evaluator.roles.perturb
-        moves = {n: s * design[n] if perturb.get(n) == "multiply" else s for n, s in span.items()}
-        slopes = found.derivatives
-        terms = {y: np.hstack([slopes[y, x][0] * moves[x].real for x in moves]) for y in outputs}
-        return found.values, terms
+    def _slopes(
+        self, design: Mapping[str, Array], point: Mapping[str, Array], outputs: list[str]
+    ) -> tuple[dict[str, Array], dict[str, dict[str, Array]]]:
+        """Return the outputs at one row of the samples, and their derivatives by its columns."""
+        found = self._evaluator.probe(design, point, outputs, tuple(point))
+        by_column = self._evaluator.roles.by_column
+        return found.values, {
+            y: {x: by_column(x, found.derivatives[y, x], design, point[x])[0] for x in point}
+            for y in outputs
+        }
 
     def _undeclared(self, output: str) -> tuple[str, ...]:
         """Return the inputs that may reach an output, though no declared partials do."""
@@ -119,19 +118,22 @@ class GradientCheck:
         return self._evaluator.roles.columns(far, far.units)
 
 
-def _span(columns: Mapping[str, Array]) -> dict[str, Array]:
-    """Return a move from the first sample that stays among the others, uneven so that no two
-    entries cancel.
-    """
+def _span(
+    columns: Mapping[str, Array], start: Mapping[str, Array], slopes: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Return an uneven move among the samples, in which the terms of the steepest entry add up."""
     rng, span = np.random.default_rng(0), {}
+    entry = np.abs(np.hstack(list(slopes.values()))).sum(axis=1).argmax()
     for name, column in columns.items():
-        down, up = column.min(axis=0) - column[:1], column.max(axis=0) - column[:1]
-        span[name] = np.where(up > -down, up, down) * rng.uniform(0.5, 1.0, up.shape)
+        down, up = column.min(axis=0) - start[name], column.max(axis=0) - start[name]
+        slope = slopes[name][entry]
+        is_up = np.where((slope == 0) | (up * down == 0), up > -down, slope > 0)
+        span[name] = np.where(is_up, up, down) * rng.uniform(0.5, 1.0, up.shape)
     return span
 
 
 def _allowed(terms: Array) -> float:
-    return _AGREEMENT * np.abs(terms).sum(axis=1).max()
+    return _AGREEMENT * np.maximum(np.linalg.norm(terms, axis=1), np.abs(terms.sum(axis=1))).max()
 
 
 def _agree(rise: Array, terms: Array) -> bool:

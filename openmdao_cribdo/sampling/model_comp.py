@@ -107,6 +107,8 @@ class ModelComp(om.ExplicitComponent):
             sizes = roles.variable(of).size, roles.exposed[wrt].size
             is_dense = is_assembled or self._room * sizes[0] * sizes[1] <= _LARGEST_DENSE
             value = None if is_dense else _sparse(self._room, sizes, [])
+            if value is not None:
+                value.data[:] = np.finfo(float).tiny  # OpenMDAO objects to a declared zero.
             self.declare_partials(self._names[of], local_name(wrt), val=value)
 
     def load_case(self, case: Any) -> None:

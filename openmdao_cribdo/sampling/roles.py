@@ -148,6 +148,14 @@ class VariableRoles:
             columns[name] = column
         return columns
 
+    def by_column(
+        self, name: str, block: Array, design: Mapping[str, Array], column: Array
+    ) -> Array:
+        """Turn derivatives by the value of an input into those by its column of samples."""
+        block = block * design[name].real if self.perturb.get(name) == "multiply" else block
+        is_shared = block.shape[-1] > column.shape[-1]  # One scatter moves a whole array.
+        return block.sum(axis=-1, keepdims=True) if is_shared else block
+
     def point(self, values: Mapping[str, Array], units: Mapping[str, str]) -> dict[str, Array]:
         """Return a central value of each sampled input as one row of `columns`."""
         rounded = {n: np.round(v) if self._is_whole(n) else v for n, v in values.items()}

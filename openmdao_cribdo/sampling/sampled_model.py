@@ -101,9 +101,7 @@ class SampledModel:
             if name in by_design:
                 of_design[output][name] = block * columns[name][:, None] if is_product else block
             if name in uncertain:
-                block = block * design[name].real if is_product else block
-                if block.shape[2] > columns[name].shape[1]:  # One scatter moves a whole array.
-                    block = block.sum(axis=2, keepdims=True)
+                block = roles.by_column(name, block, design, columns[name])
                 of_samples[output][name] = block * (ones[name] - zeros[name])
         stacked = {n: v.reshape(self.variable(n).stacked(len(v))) for n, v in result.values.items()}
         return stacked, of_samples, of_design

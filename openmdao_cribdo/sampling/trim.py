@@ -83,7 +83,7 @@ class Trimming:
             return None
         residuals, state = self._residuals(x)[0], self._inner.state()
         if self._is_blind or self._linearisation.takes_differences:
-            jacobian, others = self._jacobians(x), {}
+            jacobian, others = self._jacobians(x), dict[str, Array]()
         else:
             jacobian, others = self._own_jacobians(x, sampled)
         (inverse,) = broyden.inverses(jacobian)
@@ -116,7 +116,7 @@ class Trimming:
             )
 
         roots = solved(x)
-        again = ~roots.found if anchor is None else ~np.isfinite(roots.residuals).all(axis=1)
+        again = ~roots.found & ((anchor is None) | ~np.isfinite(roots.residuals.sum(axis=1)))
         if again.any():
             for first, second in zip(
                 roots, solved(np.where(again[:, None], other, roots.x)), strict=True

@@ -59,6 +59,11 @@ class TrimEquations:
         return self._inner.view(source).size // self._inner.points
 
     def _first_point(self, declared: Declared) -> Declared:
+        if np.isnan(declared.scale).any():
+            raise ValueError(
+                f"trim needs the model's declaration of {declared.names[0]!r}, whose indices, "
+                "bounds or units do not fit the variable. Correct them."
+            )
         return declared.where(declared.entries < self._size(declared.source))
 
     def _whole(self, source: str, lower: float, upper: float) -> Declared:

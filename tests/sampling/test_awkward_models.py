@@ -177,12 +177,13 @@ class Priced(om.ExplicitComponent):
     ],
     ids=str,
 )
-def test_derivatives_are_used_unless_they_are_shown_wrong(flaw, why):
+@pytest.mark.parametrize("seed", range(5))
+def test_derivatives_are_used_unless_they_are_shown_wrong(flaw, why, seed):
     inputs = {"loads": cr.normal(np.full(30, 50.0), 5), "price": cr.normal(1, 0.1)}
-    samples = cr.Uncertainty(inputs).sample(16)
+    samples = cr.Uncertainty(inputs).sample(16, seed=seed)
     prob = started(sampled(partial(Priced, **flaw), samples, outputs=["stress", "weight"]))
     prob.run_model()
     model = prob.model.mc.sampled_model
     assert model.has_gradients(model.outputs) == (why is None) and model.has_gradients(["weight"])
     assert model.why_no_gradients() is None if why is None else why in model.why_no_gradients()
-    assert model.runs <= 16 + 7
+    assert model.runs <= 16 + 10

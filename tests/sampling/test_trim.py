@@ -238,6 +238,21 @@ def test_several_variables_and_parts_of_arrays():
     np.testing.assert_allclose(totals.T, np.array(np.broadcast_arrays(*right)) / 2e-4, 1e-6)
 
 
+def test_a_declaration_that_does_not_fit_a_copy_matters_only_to_trim():
+    def model(n):
+        comp = om.ExecComp("gap = x - W", shape=n)
+        comp.add_constraint("gap", upper=np.zeros(10))
+        comp.add_design_var("x", indices=[9])
+        return comp
+
+    options = {"outputs": ["gap"], "vec_size_option": "n"}
+    prob = started(sampled(model, WEIGHTS, **options))
+    prob.run_model()
+    np.testing.assert_allclose(prob.get_val("gap_samples"), 1 - W)
+    with pytest.raises(ValueError, match="'x', whose indices, bounds or units do not fit"):
+        sampled(model, WEIGHTS, trim={"x": "gap"}, **options).setup()
+
+
 def level_flight(**options):
     """Lift is 10 rho alpha, and it must equal W."""
 
