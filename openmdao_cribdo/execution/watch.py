@@ -12,6 +12,8 @@ import re
 import sys
 import threading
 import time
+import traceback
+import weakref
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -224,6 +226,8 @@ def _listen() -> None:
     def hook(event: str, arguments: tuple) -> None:
         if event not in _EVENTS or not _active or getattr(_thread, "is_noting", False):
             return
+        if event == "os.remove" and _is_collecting():
+            return
         watches = getattr(_thread, "watches", None)
         if watches is None:
             watches = [watch for watch in list(_active) if watch.is_for(threading.current_thread())]
@@ -236,6 +240,12 @@ def _listen() -> None:
             _thread.is_noting = False
 
     sys.addaudithook(hook)
+
+
+def _is_collecting() -> bool:
+    """Whether a finalizer is running, as that of an earlier study's store may in any thread."""
+    frames = traceback.walk_stack(None)
+    return any(frame.f_code is weakref.finalize.__call__.__code__ for frame, _ in frames)
 
 
 def _clock() -> int:

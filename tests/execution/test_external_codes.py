@@ -1,5 +1,6 @@
 """Programs that talk through files with fixed names, on several workers at once."""
 
+import gc
 import multiprocessing
 import os
 import subprocess
@@ -160,6 +161,21 @@ def test_temporary_folders_and_logs_need_no_other_process():
     with ThreadPoolExecutor(2) as threads:
         assert set(rows(calling(tidy), executor=threads)) == {os.getpid()}
     assert sorted(np.loadtxt("runs.log")) == sorted(A)
+
+
+def test_clearing_up_after_an_earlier_study_is_not_the_models_doing():
+    def collects(a):
+        gc.collect(0 if a != "0.0" else 2)
+        return os.getpid()
+
+    gc.disable()
+    try:
+        sampled(calling(str), {"a": A}, outputs=["y"], store="old.db").setup().run_model()
+        with ThreadPoolExecutor(1) as thread:
+            assert set(rows(calling(collects), executor=thread)) == {os.getpid()}
+    finally:
+        gc.enable()
+    assert [path.name for path in Path().glob("old*")] == ["old.db"]
 
 
 def test_new_files_and_lines_of_logs_reach_the_users_folder():
