@@ -44,6 +44,10 @@ def call(name: str, cheaper: str | None = None, counts: Counts | None = None) ->
             timer.cancel()
 
 
+def is_in_call() -> bool:
+    return _current.get() is not None
+
+
 def stage(name: str, expected_runs: float | None = None) -> None:
     """Begin the next stage of the open call, if there is one. ``expected_runs`` may be a guess."""
     if (current := _current.get()) is not None:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import integrate, special, stats
 
+from openmdao_cribdo.reliability.limit_state import LimitState
 
-class Plain:
-    """A NormalFunction made of a formula in correlated standard normals. It counts its runs."""
 
-    is_continuous = True
+class Plain(LimitState):
+    """A limit state made of a formula in correlated standard normals. It counts its runs."""
 
     def __init__(self, formula, dimension, gradients=False, factor=None):
         self.formula, self.dimension, self.factor = formula, dimension, factor
@@ -37,9 +37,7 @@ class Plain:
         return self.values(points), slopes[:, entries]
 
     def extremes(self, inputs):
-        if self.factor is not None:
-            return self.factor[inputs]
-        return (np.arange(self.dimension) == inputs[:, None]).astype(float)
+        return super().extremes(inputs) if self.factor is None else self.factor[inputs]
 
 
 @dataclass(frozen=True)

@@ -20,11 +20,12 @@ LAYERS = [
     "files",
     "uncertainty",
     "reliability",
+    "rbdo",
+    "certificate",
     "components",
     "execution",
     "sampling",
-    "certification",
-    "optimization",
+    "study",
     "reporting",
     "models",
     "cli",
@@ -42,7 +43,7 @@ def imports(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     barred = [f"openmdao_cribdo.{name}." for name in LAYERS[LAYERS.index(layer) + 1 :]]
-    if layer in ("measures", "files", "uncertainty", "reliability"):
+    if LAYERS.index(layer) < LAYERS.index("components"):
         barred += ["openmdao.", "openmdao_cribdo._openmdao"]
     for path in (PACKAGE / layer).rglob("*.py"):
         assert not [name for name in imports(path) if name.startswith(tuple(barred))], path

@@ -1,11 +1,8 @@
 """The distributions and the fresh samples of a certificate, from its provenance alone."""
 
-from dataclasses import asdict
-
 import numpy as np
 
 from openmdao_cribdo._json import decoded_number
-from openmdao_cribdo._typing import Array
 from openmdao_cribdo.errors import check_choice, check_memory
 from openmdao_cribdo.reliability.proposal import Proposal
 from openmdao_cribdo.uncertainty.records import Record, rebuilt_uncertainty
@@ -15,14 +12,9 @@ from openmdao_cribdo.uncertainty.uncertainty import Uncertainty, from_normal
 _NUMBERS_STORED = 50_000
 
 
-def record_of_proposal(proposal: Proposal) -> Record | None:
-    """Return the mixture that importance samples came from, unless it would swamp the rest."""
-    return asdict(proposal) if proposal.centres.size <= _NUMBERS_STORED else None
-
-
-def record_of_runs(points: Array, masses: Array) -> Record | None:
-    """Return the same for the few points that a predictor picked, which no seed alone gives."""
-    return {"points": points, "masses": masses} if points.size <= _NUMBERS_STORED else None
+def if_small(arrays: Record) -> Record | None:
+    """Return what it takes to draw a stage's samples again, unless it would swamp the rest."""
+    return arrays if max(map(np.size, arrays.values())) <= _NUMBERS_STORED else None
 
 
 def first_normal(seed: int) -> float:

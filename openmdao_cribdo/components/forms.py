@@ -1,12 +1,28 @@
 """The forms in which a risk component can put out its risk, for as long as a caller needs one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.terms import Entry, Term
 
 Formula = Callable[[Entry], Term]
+
+# The output of a series that is taken apart: how far each entry is over its share of the limit.
+ENTRIES = "entries"
+TAKEN_APART: ContextVar[Collection[str]] = ContextVar("taken_apart", default=())
+
+
+@contextmanager
+def taking_apart(paths: Collection[str]) -> Iterator[None]:
+    """Give the risk components of these paths a constraint on each entry, if they are set up."""
+    token = TAKEN_APART.set(paths)
+    try:
+        yield
+    finally:
+        TAKEN_APART.reset(token)
 
 
 class Form:
@@ -25,6 +41,10 @@ class Form:
         """Return one entry of an output. ``formula`` is how the component would compute it."""
         return formula(entry)
 
+    def entries(self) -> tuple[Array, Array] | None:
+        """Return `ENTRIES`, and their derivatives by the members in each row, if it has them."""
+        return None
+
 
 class WithoutAuxiliary(Form):
     """Another form with no gamma, lam or slack: each is taken at its best."""
@@ -37,6 +57,9 @@ class WithoutAuxiliary(Form):
 
     def term(self, output: str, entry: Entry, formula: Formula) -> Term:
         return self._form.term(output, replace(entry, auxiliary=None, slack=None), formula)
+
+    def entries(self) -> tuple[Array, Array] | None:
+        return self._form.entries()
 
 
 class Exact(Form):

@@ -17,7 +17,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components import options as risk_options
 from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
 from openmdao_cribdo.components.drivers import optimizes
-from openmdao_cribdo.components.forms import Form, Formula
+from openmdao_cribdo.components.forms import ENTRIES, TAKEN_APART, Form, Formula
 from openmdao_cribdo.components.limit import Limit, scale_of
 from openmdao_cribdo.components.link import Link
 from openmdao_cribdo.components.sample_source import SampleInfo
@@ -59,7 +59,7 @@ class RiskComp(om.ExplicitComponent):
         self.cite = CITATION
         self._given_shape: tuple[int, ...] | None = None
         self._given_units: str | None = None
-        self._form = Form()
+        self._form, self._was_apart = Form(), False
 
     def initialize(self) -> None:
         risk_options.declare(self.options, self.measure)
@@ -148,6 +148,13 @@ class RiskComp(om.ExplicitComponent):
             units = of_a_difference(units) if name == "std" else units
             tags = [risk.tag()] if name == self.measure else []
             self.add_output(name, units=units, tags=tags, **sizing)
+        self._is_apart = self.pathname in TAKEN_APART.get()
+        # OpenMDAO keeps a declared partial through later setups, so its output has to stay.
+        self._was_apart |= self._is_apart
+        if self._was_apart and shape is not None:
+            self.add_output(ENTRIES, np.zeros(math.prod(shape[1:])))
+        if self._is_apart:
+            self.add_constraint(ENTRIES, upper=0.0)
         self.limit = None
         if risk.limit is not None:
             self.limit = Limit(self, risk, self.limited_output, self._least_back_off)
@@ -159,6 +166,9 @@ class RiskComp(om.ExplicitComponent):
         if entries > 1:
             self._pattern = {"rows": np.tile(np.arange(entries), count), "cols": np.arange(size)}
         self._declare_partials()
+        if self._was_apart:
+            columns = np.arange(size if self._is_apart else 1)
+            self.declare_partials(ENTRIES, "samples", rows=columns % (size // count), cols=columns)
         if self.link.info.mass is None:
             self._check_tail(self.link.info.population or count, [])
 
@@ -192,6 +202,11 @@ class RiskComp(om.ExplicitComponent):
         for name in self.formulas():
             values = self.sign_of(name) * np.array([t.value for t in self._terms(name, entries)])
             outputs[name] = values.reshape(outputs[name].shape)
+        if self._is_apart and (apart := self._form.entries()):
+            steps = (
+                self._by_samples(apart[1]) * inputs["samples"].imag.reshape(-1, len(apart[0]))
+            ).sum(0)
+            outputs[ENTRIES] = apart[0] + 1j * steps if self.under_complex_step else apart[0]
         if self.under_complex_step:
             self._carry_imaginary_parts(inputs, outputs, entries)
         elif not self.under_approx and self._form.is_as_defined:
@@ -206,6 +221,11 @@ class RiskComp(om.ExplicitComponent):
                 flat[: values.size] = values.ravel()
                 flat[values.size : self._filled.get((name, wrt), 0)] = 0.0
                 self._filled[name, wrt] = values.size
+        if self._is_apart and (apart := self._form.entries()):
+            partials[ENTRIES, "samples"] = self._by_samples(apart[1]).ravel()
+
+    def _by_samples(self, by_members: Array) -> Array:
+        return self.risk.sign * by_members / self.risk.member_units(self.samples_shape)
 
     @cached_property
     def _levels(self) -> Array:

@@ -87,8 +87,7 @@ class Dispatcher:
         label = f"{self._label} derivatives" if job.wrt else self._label
         # A store that does not say what its runs depend on gives none to a verdict. So within
         # optimize or certify it serves the driver alone.
-        is_in_call = progress._current.get() is not None  # noqa: SLF001
-        may_judge = is_in_call and not _openmdao.driver_step(self._system)
+        may_judge = progress.is_in_call() and not _openmdao.driver_step(self._system)
         with progress.runs(label, len(job)) as advance:
             if self._model is None:
                 return self._runner.run(job, advance)

@@ -14,6 +14,7 @@ import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.files.paths import PathLike, existing_file, naming
+from openmdao_cribdo.files.run_store import uri
 
 SQLITE_MAGIC = b"SQLite format 3\0"
 RECORDER_FORMAT = 14
@@ -86,7 +87,7 @@ def load_database(file: Path) -> RecorderDatabase:
 
 
 def _query(file: Path, mode: str) -> RecorderDatabase:
-    with closing(sqlite3.connect(f"{file.resolve().as_uri()}?mode={mode}", uri=True)) as db:
+    with closing(sqlite3.connect(f"{uri(file.resolve())}?mode={mode}", uri=True)) as db:
         # One transaction gives one state of a run that is still going. It blocks the recorder,
         # so the rows are decoded after it has ended.
         db.execute("BEGIN")

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from openmdao_cribdo._typing import Array
@@ -63,7 +64,8 @@ def quantile(g: Empirical, p: float, error: float) -> Interval:
     else:
         values, mass = g.top(len(g.values))
         largest = np.maximum.accumulate(mass)
-        lower, upper = _gamma(np.cumsum(mass), np.cumsum(mass**2), largest, g.population, error)
+        sums = np.cumsum(mass), np.cumsum(mass**2)
+        lower, upper = gamma_bounds(*sums, largest, error / 2, g.population)
         high = int(np.argmax(np.append(upper > p, True))) - 1
         high = high if high >= FEWEST else -1
         low = int(np.argmax(np.append(lower > p, True)))
@@ -155,19 +157,21 @@ def _sum_bounds(terms: Array, count: int, error: float) -> tuple[float, float]:
     if largest == 0:
         return 0.0, 0.0
     scaled = terms / largest
-    lower, upper = _gamma(scaled.sum(), scaled @ scaled, np.float64(1), count, error)
+    lower, upper = gamma_bounds(scaled.sum(), scaled @ scaled, 1.0, error / 2, count)
     return largest * float(lower), largest * float(upper)
 
 
-def _gamma(
-    total: Array | np.floating,
-    squares: Array | np.floating,
-    largest: Array | np.floating,
-    count: int,
-    error: float,
+def gamma_bounds(
+    total: ArrayLike, squares: ArrayLike, largest: ArrayLike, error: float, count: float = np.inf
 ) -> tuple[Array, Array]:
-    """Bound the expectation of a sum of ``count`` independent terms, most of which are zero."""
-    variance = np.maximum(squares - total**2 / count, 1e-12 * squares)
-    lower = special.gammaincinv(total**2 / variance, error / 2) * variance / total
-    total, variance = total + largest, variance + largest**2
-    return lower, special.gammainccinv(total**2 / variance, error / 2) * variance / total
+    """Bound the expectation of a sum of ``count`` independent terms, most of which are zero.
+
+    Each end is wrong with a probability of ``error``. The upper allows for one more, ``largest``.
+    """
+    largest = np.maximum(largest, 1e-300)
+    mean, second = np.divide(total, largest), np.divide(squares, largest) / largest
+    variance = np.maximum(second - mean**2 / count, np.maximum(1e-12 * second, 1e-300))
+    shape = np.maximum(mean**2 / variance, 1e-100)
+    lower = special.gammaincinv(shape, error) / shape * mean
+    shape = (mean + 1) ** 2 / (variance + 1)
+    return largest * lower, largest * special.gammainccinv(shape, error) / shape * (mean + 1)

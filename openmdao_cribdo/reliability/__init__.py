@@ -1,1 +1,1 @@
-"""Design points, proposals and predictors, for a plain function of standard normals."""
+"""One fixed design: FORM, importance sampling, control variates and verdicts."""

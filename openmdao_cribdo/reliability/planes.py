@@ -1,4 +1,4 @@
-"""The design point of a margin that is the smallest of several planes, ``offsets + slopes @ u``."""
+"""The design point of the smallest of several planes, ``offsets + slopes @ u``."""
 
 import numpy as np
 from scipy import optimize

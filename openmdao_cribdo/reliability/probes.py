@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.stats import qmc
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.reliability.function import NormalFunction
-
-_PUSHED_OUT = 16
+from openmdao_cribdo.reliability.limit_state import LimitState
 
 
-def extremes(function: NormalFunction, reach: float, batch: int) -> Iterator[Array]:
+def extremes(function: LimitState, reach: float, batch: int) -> Iterator[Array]:
     """Yield batches of each input's two extremes, with the inputs correlated with it following."""
     for first in range(0, function.dimension, batch // 2):
         inputs = np.arange(first, min(first + batch // 2, function.dimension))
@@ -18,13 +17,15 @@ def extremes(function: NormalFunction, reach: float, batch: int) -> Iterator[Arr
         yield np.vstack([ways, -ways])
 
 
-def scattered(dimension: int, count: int, reach: float, rng: np.random.Generator) -> Array:
-    """Return points in random directions, from a normal that is a third of ``reach`` wide.
+def corners(dimension: int, count: int, index: float, rng: np.random.Generator) -> Array:
+    """Return points at which every input is extreme, for a tail with this reliability index.
 
-    However many inputs there are, about one in forty is beyond any plane at two thirds of
-    ``reach``. The first few are no nearer than ``reach``, and no coordinate is farther.
+    Each coordinate has a random sign, and a size from half the index to a little beyond it.
+    However many inputs there are, about one probe in eight is then beyond any plane at that
+    distance, or in any corner of two inputs that is as likely. They come in opposite pairs.
     """
-    points = max(reach / 3, 1.0) * rng.standard_normal((count, dimension))
-    first = points[:_PUSHED_OUT]
-    first *= np.maximum(reach / np.linalg.norm(first, axis=1, keepdims=True), 1)
-    return np.clip(points, -reach, reach)
+    even = 2 * qmc.LatinHypercube(dimension, rng=rng).random(count // 2) - 1
+    points = np.sign(even) * (0.45 * index + np.abs(even) * (0.55 * index + 1))
+    # With two or three inputs these would stop short of the tail.
+    points *= np.maximum((index + 1.5) / np.linalg.norm(points, axis=1, keepdims=True), 1)
+    return np.vstack([points, -points])

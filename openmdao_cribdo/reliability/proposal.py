@@ -42,7 +42,7 @@ class Proposal:
 
     @classmethod
     def mix(cls, weighted: Iterable[tuple[float, Proposal]]) -> Proposal:
-        """One mixture of several. Any that has no parts leaves its weight to the others."""
+        """One mixture of several. Any that has no components leaves its weight to the others."""
         weights, mixtures = zip(*weighted, strict=True)
         shares = np.concatenate([w * m.shares for w, m in zip(weights, mixtures, strict=True)])
         centres = np.vstack([mixture.centres for mixture in mixtures])
@@ -93,7 +93,7 @@ class Proposal:
         return np.clip(points, -self.bounds, self.bounds, out=points)
 
     def log_terms(self, points: Array) -> Array:
-        """The logarithm of each part's term in the density over the standard normal's: (n, k)."""
+        """The logarithm of each term in the density over the standard normal's: (n, k)."""
         precisions = self.deviations**-2.0
         constant = np.sum(np.log(precisions) - precisions * self.centres**2, axis=1) / 2
         linear = points @ (precisions * self.centres).T

@@ -1,4 +1,4 @@
-"""The failure regions found for one goal, and which runs they leave unexplained."""
+"""The failure regions found for one requirement, and which runs they leave unexplained."""
 
 from __future__ import annotations
 
@@ -9,18 +9,25 @@ import numpy as np
 from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.reliability.climb import FARTHEST, SAME
-from openmdao_cribdo.reliability.goal import CutSet, DesignPoint, Goal
+from openmdao_cribdo.reliability.design_point import DesignPoint
+from openmdao_cribdo.reliability.form import FARTHEST, SAME
+from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.reliability.requirement import CutSet, Requirement
 
 # Regions are sought this far beyond the nearest. A plane there has a hundredth of its probability
 # at the very most, and less than a millionth at an index of 4.5.
 BEYOND = 2.5
-# A run is a hint if it is this much higher than predicted, as a part of the way to failure.
+# A run is a hint if it is this much higher than predicted, as a part of the way to failure. "19
+# loads and a lognormal" needs it.
 _SURPRISING = 0.2
+# A failure is in a known region if its plane is this near to failing, in standard deviations. It
+# grows by a usual curvature with the distance, which a smooth shaft (RP14) needs, up to a part of
+# the index, so that the safe side is never excused.
+_EDGE, _CURVATURE, _MOST_EXCUSED = 0.5, 0.08, 0.6
 
 
-class Lead(NamedTuple):
-    """A point to climb from. ``fails`` says that it is in the tail, and in no known region."""
+class Start(NamedTuple):
+    """A point to start FORM from. ``fails`` says that it is in the tail, and in no known region."""
 
     regions: Regions
     cut_set: CutSet
@@ -34,26 +41,40 @@ class Lead(NamedTuple):
         """Failures come first, from the nearest; then hints, from the most surprising."""
         return round(float(norm(self.point)), 6) if self.fails else np.inf, -self.surprise
 
-    def is_like(self, other: Lead) -> bool:
-        """Whether two climbs would probably end at one point."""
+    def is_like(self, other: Start) -> bool:
+        """Whether two searches would probably end at one point."""
         is_close = self.point @ other.point > 0.7 * norm(self.point) * norm(other.point)
         return self.regions is other.regions and self.cut_set == other.cut_set and bool(is_close)
 
 
 class Regions:
-    """A goal's design points, the nearest first, and the margin at which its tail starts."""
+    """A requirement's design points, the nearest first, and the ``level`` where its tail starts.
 
-    def __init__(self, goal: Goal) -> None:
-        self.goal, self.points = goal, list[DesignPoint]()
-        self.level = 0.0 if goal.radius is None else -np.inf
+    With a ``radius`` in its place, that level is the largest value on the sphere of that radius.
+    Entries far below the highest are not searched; nor, if it ``may_screen``, far below its limit.
+    """
+
+    def __init__(
+        self,
+        requirement: Requirement,
+        level: float = -np.inf,
+        radius: float | None = None,
+        may_screen: bool = False,
+    ) -> None:
+        self.requirement, self.level, self.radius = requirement, level, radius
+        self.may_screen = may_screen
+        self.points: list[DesignPoint] = []
+        # If it is given, a point also explains what its plane in the inputs' own units does.
+        self.state: LimitState | None = None
 
     @property
     def nearest(self) -> float:
-        return self.goal.radius or min((p.index for p in self.points), default=np.inf)
+        return self.radius or min((p.index for p in self.points), default=np.inf)
 
     def within(self, distance: float) -> list[DesignPoint]:
         """The points that are less than this much farther than the nearest."""
-        return [p for p in self.points if p.index < min(self.nearest + distance, FARTHEST)]
+        reach = min(self.nearest + distance, FARTHEST)
+        return [p for p in self.points if p.index < reach]
 
     def distinct(self, distance: float = 1.5) -> list[DesignPoint]:
         """One point for each region that is less than ``distance`` farther than the nearest."""
@@ -70,17 +91,17 @@ class Regions:
     @property
     def is_ring(self) -> bool:
         """Whether many smooth points are equally near and side by side, so that there is no end."""
-        level = [p for p in self.within(0.05) if p.slope and len(p.faces) == 1]
+        level = [p for p in self.within(0.05) if len(p.faces) == 1 and p.slope]
         if len(level) < 8 or len({p.cut_set for p in level}) > 1:
             return False
         ways = np.array([p.direction for p in level[-64:]])
         closest = (ways @ ways.T - np.eye(len(ways))).max(axis=1)
         return bool(np.linalg.matrix_rank(ways, tol=0.05) < len(ways) and np.median(closest) > 0.6)
 
-    def raise_level(self, level: float) -> None:
-        if level > self.level:
-            self.level = level
-            self.points = [self._at_level(point) for point in self.points]
+    def extend(self, points: list[DesignPoint], level: float = -np.inf) -> None:
+        """Take points of regions that are not yet known, and the level if it is higher."""
+        self.level = max(self.level, level)
+        self.points = sorted(map(self._at_level, self.points + points), key=lambda p: p.index)
 
     def add(self, point: DesignPoint) -> bool:
         """Keep a point, unless a better one of its region is known. Return whether it is news."""
@@ -88,10 +109,7 @@ class Regions:
         same, others = [point], list[DesignPoint]()
         for other in self.points:
             is_own = other.cut_set == point.cut_set or not np.isfinite(point.value)
-            apart = norm(other.point - point.point)
-            if self.goal.radius and point.slope and other.slope:
-                apart = min(apart, norm(other.direction - point.direction) * norm(point.point))
-            (same if is_own and apart < SAME else others).append(other)
+            (same if is_own and self._apart(point, other) < SAME else others).append(other)
         best = min(same, key=lambda p: p.index - 0.1 * p.converged + 0.05 * (p.value < self.level))
         self.points = sorted([*others, best], key=lambda p: p.index)
         return len(same) == 1 and point.index < min(self.nearest + BEYOND, FARTHEST)
@@ -99,40 +117,42 @@ class Regions:
     def add_rough(self, point: DesignPoint) -> bool:
         """Keep a point that values alone have given, if it is near and in no nearer region."""
         nearer = [p for p in self.points if p.cut_set == point.cut_set and p.index < point.index]
-        if any(self._holds(p, p.predict(point.point[None]))[0] for p in nearer):
+        if any(self._holds(p, point.point[None])[0] for p in nearer):
             return False
-        return point.index < self.nearest + 1.5 and self.add(point)
+        return point.index < self.nearest + BEYOND and self.add(point)
 
-    def leads(self, points: Array, values: Array, at_origin: Array) -> list[Lead]:
+    def starts(self, points: Array, values: Array, at_origin: Array) -> list[Start]:
         """Return the unexplained runs, each in the cut set that it brought nearest failure."""
-        margins, middle = self.goal.by_cut_set(values), self.goal.by_cut_set(at_origin)
+        least, middle = self.requirement.by_cut_set(values), self.requirement.by_cut_set(at_origin)
         with np.errstate(all="ignore"):
-            rise = (margins - middle) / np.abs(self.level - middle)
+            rise = (least - middle) / np.abs(self.level - middle)
         which = np.where(np.isnan(rise), -np.inf, rise).argmax(axis=1)
-        which = np.where(margins.max(axis=1) > self.level, margins.argmax(axis=1), which)
+        which = np.where(least.max(axis=1) > self.level, least.argmax(axis=1), which)
         risen = [
-            Lead(self, self.goal.cut_sets[c], point, row[c])
-            for point, row, c in zip(points, margins, which, strict=True)
+            Start(self, self.requirement.cut_sets[c], point, row[c])
+            for point, row, c in zip(points, least, which, strict=True)
             if row[c] > middle[c]
         ]
         return self.unexplained(risen, at_origin)
 
-    def unexplained(self, leads: list[Lead], at_origin: Array) -> list[Lead]:
-        """Return those of its own leads that the points found so far do not account for."""
+    def unexplained(self, starts: list[Start], at_origin: Array) -> list[Start]:
+        """Return those of its own starts that the points found so far do not account for."""
         left = []
-        for cut_set in dict.fromkeys(lead.cut_set for lead in leads):
-            middle = self.goal.margins(at_origin, cut_set).min()
-            level = max(self.level, middle) if self.goal.radius else self.level
+        for cut_set in dict.fromkeys(start.cut_set for start in starts):
+            middle = at_origin[list(cut_set)].min()
+            level = max(self.level, middle) if self.radius else self.level
             if middle > level:
                 continue
-            own = [lead for lead in leads if lead.cut_set == cut_set]
+            own = [start for start in starts if start.cut_set == cut_set]
             points, values = np.array([s.point for s in own]), np.array([s.value for s in own])
             expected, is_inside = np.full(len(own), middle), np.zeros(len(own), dtype=bool)
             for found in self.points:
                 if found.cut_set == cut_set or not np.isfinite(found.value):
-                    guess = found.predict(points)
+                    bend = (self._edge(found, points) - _EDGE) * found.slope
+                    # A failure that only curvature would explain is still a hint, as on a ring.
+                    guess = self._predict(found, points) + bend * (values <= level)
                     expected = np.maximum(expected, guess)
-                    is_inside |= self._holds(found, guess)
+                    is_inside |= self._holds(found, points)
             with np.errstate(all="ignore"):
                 surprise = np.nan_to_num((values - expected) / (level - middle))
             fails = (values > level) & ~is_inside
@@ -140,13 +160,31 @@ class Regions:
                 left.append(own[i]._replace(fails=bool(fails[i]), surprise=float(surprise[i])))
         return left
 
-    def _holds(self, found: DesignPoint, guess: Array) -> Array:
-        """Whether points with these predictions are in a point's region, or at its edge."""
-        return guess > self.level - 0.5 * found.slope
+    def _apart(self, one: DesignPoint, other: DesignPoint) -> float:
+        """On a sphere or at a shared point, only the directions tell two regions apart."""
+        apart = float(norm(other.point - one.point))
+        if self.radius and one.slope and other.slope:
+            return float(norm(other.direction - one.direction) * max(norm(one.point), self.radius))
+        return apart
+
+    def _holds(self, found: DesignPoint, points: Array) -> Array:
+        """Whether these points are in a design point's region, or at its edge."""
+        return self._predict(found, points) > self.level - self._edge(found, points) * found.slope
+
+    def _predict(self, found: DesignPoint, points: Array) -> Array:
+        guess = found.predict(points)
+        if self.state is None or not found.slope or found.is_kink:
+            return guess
+        offset, slopes = self.state.input_planes(found.point, found.gradient)
+        return np.fmax(guess, found.value + offset + self.state.inputs(points) @ slopes)
+
+    def _edge(self, found: DesignPoint, points: Array) -> Array:
+        bend = _CURVATURE / 2 * np.sum((points - found.point) ** 2, axis=1)
+        return np.minimum(_EDGE + bend, max(_MOST_EXCUSED * min(found.index, FARTHEST), _EDGE))
 
     def _at_level(self, point: DesignPoint) -> DesignPoint:
-        if self.goal.radius is None or self.level == -np.inf:
+        if self.radius is None or self.level == -np.inf:
             return point
         index = point.index_at(self.level)
         is_lower = point.value < self.level and not point.converged
-        return replace(point, index=max(index, self.goal.radius) if is_lower else index)
+        return replace(point, index=max(index, self.radius) if is_lower else index)

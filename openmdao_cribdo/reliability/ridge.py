@@ -12,13 +12,14 @@ from numpy.linalg import norm
 from scipy.optimize import LbfgsInvHessProduct
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.reliability.goal import DesignPoint, Goal
-from openmdao_cribdo.reliability.runs import Task
+from openmdao_cribdo.reliability.design_point import DesignPoint
+from openmdao_cribdo.reliability.evaluations import Task
 
+# As Der Kiureghian and De Stefano's two oscillators need them.
 _MOST_STEPS, _MOST_CUTS, _LONGEST_STEP = 25, 3, 1.0
 
 
-def ascend(goal: Goal, start: DesignPoint, radius: float, tolerance: float) -> Task[DesignPoint]:
+def ascend(start: DesignPoint, radius: float, tolerance: float) -> Task[DesignPoint]:
     """Return the highest point reached from ``start``, which is on the sphere and has a slope."""
     here, moves, changes = start, list[Array](), list[Array]()
     # On the sphere, a plane of this slope bends by slope / radius.
@@ -36,9 +37,9 @@ def ascend(goal: Goal, start: DesignPoint, radius: float, tolerance: float) -> T
             point = here.point + step / 3**cut
             point *= radius / norm(point)
             values, slopes = yield point, start.cut_set
-            margins = goal.margins(values, start.cut_set)
-            slope = slopes[margins.argmin()]
-            if here.value < margins.min() < np.inf and np.isfinite(slope).all() and slope.any():
+            own = values[list(start.cut_set)]
+            slope = slopes[own.argmin()]
+            if here.value < own.min() < np.inf and np.isfinite(slope).all() and slope.any():
                 break
         else:
             break
@@ -46,7 +47,7 @@ def ascend(goal: Goal, start: DesignPoint, radius: float, tolerance: float) -> T
         if move @ change > 0:
             moves.append(move)
             changes.append(change)
-        value = float(margins.min())
+        value = float(own.min())
         here = replace(here, point=point, value=value, gradient=slope, faces=slope[None])
     return here
 

@@ -27,7 +27,6 @@ from openmdao_cribdo.sampling.model_spec import ModelSpec, Shape, remove_folders
 from openmdao_cribdo.sampling.outer_problem import OuterProblem
 from openmdao_cribdo.sampling.picks import Picks
 from openmdao_cribdo.sampling.roles import Choices, VariableRoles
-from openmdao_cribdo.sampling.run_memory import RunMemory
 from openmdao_cribdo.sampling.runner import Runner
 from openmdao_cribdo.sampling.sizing import Unsized, sized_interface, with_shapes
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
@@ -74,15 +73,15 @@ def _on_failure(name: str, value: Any) -> None:
 
 
 class StandIn(Protocol):
-    """Answers for a model: at its nominal point, or at the one sample that its group then has."""
+    """Answers for a model: at its nominal point, or at the few samples that its group then has."""
 
     def values(self, design: Mapping[str, Array], nominal: bool) -> Mapping[str, Array]:
-        """Return each output, flat."""
+        """Return each output, flat, with a row for each sample."""
 
     def derivatives(
         self, design: Mapping[str, Array], nominal: bool
     ) -> Mapping[tuple[str, str], Array]:
-        """Return a matrix for each (output, input). One that is missing is zero."""
+        """Return a matrix for each sample, by (output, input). One that is missing is zero."""
 
 
 class Evaluator:
@@ -102,7 +101,6 @@ class Evaluator:
         self.before_runs: Callable[[int], None] | None = None
         self.is_paused = False
         self.stand_in: StandIn | None = None  # While there is one, a ModelComp makes no run.
-        self.memory: RunMemory | None = None
         self.limited: list[str] = []  # The outputs whose risks have limits.
         self.unsized = Unsized()
         self.coarse: Evaluator | None = None
@@ -292,10 +290,7 @@ class Evaluator:
         if wrt:
             job = job.with_settings(entries=self.picks.wanted(outputs, job.outputs, entries or {}))
         job = job if rows is None else job.part(rows)
-        if self.memory is None or nominal or "entries" in job.settings:
-            result = self._run(job, nominal)
-        else:
-            result = self.memory.run(job, self.discrete_key, self._run)
+        result = self._run(job, nominal)
         if result.failures and not keep_going:
             first = min(result.failures)
             which = None if nominal else first if rows is None else int(rows[first])

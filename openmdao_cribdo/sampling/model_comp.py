@@ -123,15 +123,6 @@ class ModelComp(om.ExplicitComponent):
         """Take other samples, at most as many as there are rows. The rows left over are NaN."""
         self._columns, self._count, self._seen = columns, len(next(iter(columns.values()))), {}
 
-    def expect_gradients(self, expected: bool) -> None:
-        """Have each run give the derivatives that the driver will ask for, or stop that."""
-        self._at_once = []
-        if expected:
-            variables = self._wiring.root.get_design_vars(get_sizes=False, use_prom_ivc=True)
-            sources = {meta["source"] for meta in variables.values()}
-            self._at_once = self._pairs_between(self._wiring.responses(), sources)
-            self._evaluator.check_derivatives(self._at_once)
-
     def _at(self, inputs: Any) -> Evaluation:
         design = read_design(self._evaluator.roles, inputs)
         is_complex = self.under_complex_step and any(np.imag(v).any() for v in design.values())
@@ -166,7 +157,7 @@ class ModelComp(om.ExplicitComponent):
             result, count = self._at(inputs).result, self._count
         else:
             values = stand_in.values(read_design(self._evaluator.roles, inputs), self._nominal)
-            result, count = Result(dict(values), {}), 1
+            result, count = Result(dict(values), {}), self._count
         for name, own in self._names.items():
             rows = outputs[own].reshape(self._room, -1)
             rows[:count], rows[count:] = result.values[name], np.nan
@@ -208,7 +199,7 @@ class ModelComp(om.ExplicitComponent):
         stand_in = self._evaluator.stand_in
         if stand_in is not None:
             found = stand_in.derivatives(read_design(self._evaluator.roles, inputs), self._nominal)
-            return {pair: [(np.arange(1), matrix[None])] for pair, matrix in found.items()}
+            return {pair: [(np.arange(len(block)), block)] for pair, block in found.items()}
         at = self._at(inputs)
         self._evaluator.check_derivatives(pairs)
         if self._nominal and _openmdao.driver_step(self):

@@ -14,7 +14,6 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.sampling.cautions import Caution
 from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.interface import Variable
-from openmdao_cribdo.sampling.run_memory import RunMemory
 from openmdao_cribdo.uncertainty.joint import JointDistribution
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 
@@ -185,15 +184,6 @@ class SampledModel:
     def release_store(self) -> None:
         """Leave its store as one file that another study may open."""
         self.evaluator.release_store()
-
-    @contextmanager
-    def remembering(self) -> Iterator[None]:
-        """Within the block, make no run again that has lately been made at the same design."""
-        before, self.evaluator.memory = self.evaluator.memory, RunMemory()
-        try:
-            yield
-        finally:
-            self.evaluator.memory = before
 
     @contextmanager
     def guarded(self, check: Callable[[int], None]) -> Iterator[None]:

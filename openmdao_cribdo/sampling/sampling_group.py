@@ -381,11 +381,10 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             self.options["samples"] = samples
             self._set_up_with = self._choices()
 
-    def expect_gradients(self, nominal: bool, samples: bool) -> None:
-        """Say where a run shall also give the derivatives that the driver will ask for."""
-        for component, expected in ((self._nominal, nominal), (self._sampled, samples)):
-            if isinstance(component, ModelComp):
-                component.expect_gradients(expected)
+    def forget_runs(self) -> None:
+        """Use no earlier run again: the user may have edited the model since."""
+        self.use_samples(self._in_use)
+        self._ready().nominal_runs.clear()
 
     def check_unaltered(self, after_run: bool = False) -> None:
         """Refuse a model that is a subsystem, and differs from its other copies."""

@@ -9,18 +9,15 @@ import openmdao.api as om
 
 from openmdao_cribdo import _openmdao, progress
 from openmdao_cribdo.certificate.record import Certificate
-from openmdao_cribdo.certification import importance
-from openmdao_cribdo.certification.evidence import Examiner
-from openmdao_cribdo.certification.fresh import FreshExaminer
-from openmdao_cribdo.certification.look import look
-from openmdao_cribdo.certification.surrogate.examiner import SurrogateExaminer
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.errors import check_count, check_probability
-from openmdao_cribdo.sampling.sampled_model import SampledModel
+from openmdao_cribdo.rbdo.budget import Budget
+from openmdao_cribdo.rbdo.loop import Loop
 from openmdao_cribdo.study.assembly import assemble
+from openmdao_cribdo.study.methods import check_possible, estimators_for
+from openmdao_cribdo.study.openmdao_problem import OpenMDAOProblem
 from openmdao_cribdo.study.optimality import with_optimality
 from openmdao_cribdo.study.problem import RiskProblem
-from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 
 def certify(
@@ -42,7 +39,8 @@ def certify(
     prob : om.Problem
         A problem that is set up.
     confidence : float
-        The probability with which the intervals of all limited risks hold together.
+        The probability with which the verdict "holds" is right. Except with ``surrogate``, the
+        intervals of all limited risks hold together with it.
     num_samples : int, optional
         Fresh samples for each sampling group. By default it follows from the risk levels.
     seed : int, optional
@@ -56,42 +54,27 @@ def certify(
         problem's own samples are importance samples.
     surrogate : bool
         Judge on a few fresh runs, with a predictor about the design points as a control variate.
-        It assumes that its search finds every way to fail. Where the predictor is poor,
-        importance sampling takes over, and a note says so.
+        It assumes that its search finds every way to fail. An entry that cannot be predicted is
+        judged by importance sampling alone, and a note says so.
     """
     check_arguments(prob, confidence, num_samples, seed, convex)
     if not _openmdao.is_finally_set_up(prob):
         with held_back():  # The size of the problem's own tail does not matter here.
             prob.final_setup()
     problem = RiskProblem(prob)
-    runs_before, coarse_before = problem.runs, problem.coarse_runs
     if surrogate or importance_sampling:
-        importance.check_possible(problem, "surrogate" if surrogate else "importance_sampling")
-
-    def examiner_for(model: SampledModel) -> Examiner:
-        if surrogate:
-            return SurrogateExaminer(problem, is_sized=num_samples is not None)
-        if importance_sampling is None:
-            return importance.examiner_like_own_samples(problem, model)
-        return importance.ImportanceExaminer() if importance_sampling else FreshExaminer()
-
-    def count_for(examiner: Examiner, risks: list[TrackedRisk]) -> int:
-        return int(num_samples or examiner.default_count(risks))
-
+        check_possible(problem, "surrogate" if surrogate else "importance_sampling", False)
+    study = OpenMDAOProblem(problem)
+    estimators = estimators_for(study, surrogate, importance_sampling, is_driven=False)
+    loop = Loop(study, estimators, Budget(study), confidence, count=num_samples, seed=seed)
     cheaper = None if surrogate else "surrogate=True"
-    with progress.call("certify", cheaper), problem.in_use(), problem.inspected():
-        if all(examiner_for(model).runs_own_samples for model in problem.models):
-            problem.evaluate()
-        else:
-            problem.evaluate_without_samples()
-        judgements = look(problem, examiner_for, count_for, 1 - confidence, seed)
-        certificate = assemble(problem, judgements, confidence)
+    with progress.call("certify", cheaper, study.counts), problem.in_use(), problem.inspected():
+        study.has_own_values = not surrogate
+        study.prepare(with_samples=not surrogate)
+        loop.run()
+        certificate = assemble(problem, loop.judgements, confidence, not surrogate)
         certificate = with_optimality(problem, certificate, convex) if convex else certificate
-    return replace(
-        certificate,
-        model_runs=problem.runs - runs_before,
-        low_fidelity_runs=problem.coarse_runs - coarse_before,
-    )
+    return replace(certificate, model_runs=study.runs, low_fidelity_runs=study.coarse_runs)
 
 
 def check_arguments(prob: Any, confidence: Any, num_samples: Any, seed: Any, convex: Any) -> None:

@@ -10,6 +10,7 @@ from openmdao.core.system import System
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.certificate.summary import shown
+from openmdao_cribdo.components.forms import ENTRIES
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.components.wiring import Wiring
@@ -105,7 +106,7 @@ def _users_settings(problem: RiskProblem) -> dict[tuple[int, str], Settings]:
 def _outputs(problem: RiskProblem) -> list[str]:
     """Return the outputs whose size does not follow the samples."""
     skipped = ("_auto_ivc.", *(group.sampled_path + "." for group in problem.groups))
-    excess = {f"{component.pathname}.excess" for component in problem.components}
+    excess = {f"{c.pathname}.{name}" for c in problem.components for name in ("excess", ENTRIES)}
     found = problem.prob.model.get_io_metadata("output", [], return_rel_names=False)
     return [name for name in found if not name.startswith(skipped) and name not in excess]
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Literal
 
@@ -16,17 +18,19 @@ from openmdao_cribdo.components.drivers import check_honours_limit
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.thin_tail import held_back
 from openmdao_cribdo.errors import RiskWarning, check_count
-from openmdao_cribdo.optimization.budget import Budget, OutOfRuns
-from openmdao_cribdo.optimization.importance import ImportanceSampling
-from openmdao_cribdo.optimization.looks import SolveAndJudgeLoop
-from openmdao_cribdo.optimization.plain import PlainSampling
-from openmdao_cribdo.optimization.screening import Screening
-from openmdao_cribdo.optimization.strategy import Strategy, Task
-from openmdao_cribdo.optimization.surrogate.strategy import Surrogate
+from openmdao_cribdo.rbdo.approximation import Approximation
+from openmdao_cribdo.rbdo.budget import Budget, OutOfRuns
+from openmdao_cribdo.rbdo.corrected.rounds import CorrectedModels
+from openmdao_cribdo.rbdo.loop import Loop, generator
+from openmdao_cribdo.rbdo.sample_average import SampleAverage, Screening
+from openmdao_cribdo.rbdo.weighted_samples import WeightedSamples
+from openmdao_cribdo.study.assembly import assemble
 from openmdao_cribdo.study.certify import check_arguments
-from openmdao_cribdo.study.driver_runner import DriverRunner
+from openmdao_cribdo.study.methods import check_possible, estimators_for, grown
+from openmdao_cribdo.study.openmdao_problem import OpenMDAOProblem
 from openmdao_cribdo.study.optimality import with_optimality
 from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.resampling import use_samples
 from openmdao_cribdo.study.result_record import publish
 
 
@@ -67,9 +71,9 @@ def optimize(
         samples are not run, and their outputs are left NaN until ``run_model``.
     max_model_runs : int, optional
         A budget for all model runs, those of the certificate included. With ``surrogate`` a small
-        one widens the margin.
+        one widens the back-off.
     num_samples, seed : int, optional
-        As for `certify`; ``num_samples`` is the size of each look.
+        As for `certify`; ``num_samples`` is the size of each stage.
     """
     level = 0.95 if confidence is None else confidence
     check_arguments(prob, level, num_samples, seed, convex)
@@ -79,21 +83,32 @@ def optimize(
     problem = RiskProblem(prob)
     _check_driver(problem, surrogate)
     _record_risks(problem)
-    budget = Budget(problem, most)
-    task = Task(
-        problem, DriverRunner(problem), budget, level, confidence is not None, num_samples, seed
-    )
-
-    with problem.in_use(), budget.enforced():
-        strategy = _strategy(task, importance_sampling, screening, surrogate)
-        for warning in [] if strategy.replaces_samples else thin_tails:
+    _check_method(problem, importance_sampling, screening, surrogate)
+    study = OpenMDAOProblem(problem)
+    budget = Budget(study, most)
+    cheaper = None if surrogate else "surrogate=True"
+    with problem.in_use(), _enforced(problem, budget):
+        has_own_samples = not (surrogate or importance_sampling)
+        if has_own_samples and confidence is not None:
+            larger = {g.pathname: new for g in problem.groups if (new := grown(problem, g, most))}
+            use_samples(problem, larger, lasting=True)
+            has_own_samples = not larger
+        for warning in thin_tails if has_own_samples else ():
             warnings.warn(warning, stacklevel=2)
-        looks = SolveAndJudgeLoop(strategy)
+        approximation = _approximation(
+            study, budget, importance_sampling, screening, surrogate, seed
+        )
+        seeks = confidence is not None
+        loop = Loop(
+            study, approximation.estimators, budget, level, approximation, seeks, num_samples, seed
+        )
         try:
-            with progress.call("optimize", strategy.cheaper), strategy.applied():
-                certificate = looks.run()
+            with progress.call("optimize", cheaper, study.counts), approximation.applied():
+                status = loop.run()
+                study.judged = loop.judgements
+                certificate = _certificate(study, loop, status)
         except KeyboardInterrupt as interrupt:
-            certificate = _finished(task, looks.interrupted())
+            certificate = _finished(study, _interrupted(study, loop))
             interrupt.certificate = certificate  # type: ignore[attr-defined]
             interrupt.add_note(f"The problem is at the best design so far.\n{certificate}")
             raise
@@ -103,7 +118,7 @@ def optimize(
             except OutOfRuns:
                 note = "No lower bound: the budget of model runs ran out."
                 certificate = replace(certificate, notes=[*certificate.notes, note])
-        certificate = _finished(task, certificate)
+        certificate = _finished(study, certificate)
     if certificate.status != "converged":
         warnings.warn(
             " ".join([headline(certificate), *certificate.notes]), RiskWarning, stacklevel=2
@@ -111,26 +126,84 @@ def optimize(
     return certificate
 
 
-def _strategy(task: Task, importance_sampling: bool, screening: bool, surrogate: bool) -> Strategy:
+def _approximation(
+    study: OpenMDAOProblem,
+    budget: Budget,
+    importance_sampling: bool,
+    screening: bool,
+    surrogate: bool,
+    seed: int | None,
+) -> Approximation:
+    estimators = estimators_for(study, surrogate, importance_sampling or None, is_driven=True)
+    rng = generator([seed, "adapt", *(model.seed for model in study.problem.models)])
+    if surrogate:
+        scattered = {
+            r for r in study.requirements if "std" in study.problem.risk(r.name).used_outputs
+        }
+        return CorrectedModels(study, estimators, budget, rng, scattered)  # type: ignore[arg-type]
+    if (one_pass := study.sample_count()) > budget.total:
+        raise ValueError(
+            f"max_model_runs is {budget.total:,}, but one pass over the samples takes "
+            f"{one_pass:,} runs. Allow at least 30 times that, use fewer samples, or use "
+            "surrogate=True."
+        )
+    if importance_sampling:
+        return WeightedSamples(study, estimators, budget, rng, screening)
+    return (Screening if screening else SampleAverage)(study, estimators, budget)
+
+
+@contextmanager
+def _enforced(problem: RiskProblem, budget: Budget) -> Iterator[None]:
+    """Raise `OutOfRuns` before any runs that would pass the budget."""
+    with ExitStack() as stack:
+        for model in problem.models:  # A nominal run alone may use the reserve.
+            stack.enter_context(
+                model.guarded(lambda n: budget.check(n, problem.is_without_samples))
+            )
+        yield
+
+
+def _certificate(study: OpenMDAOProblem, loop: Loop, status: str | None) -> Certificate:
+    is_sampled, solution = status != "interrupted" and study.has_own_values, loop.solution
+    certificate = assemble(study.problem, loop.judgements, loop.confidence, is_sampled)
+    notes = [f"Constraint {text}." for text in solution.broken]
+    if solution.stall and status in ("not converged", "not certified"):
+        notes.append(solution.stall)
+    return replace(
+        certificate,
+        status=status,
+        feasible=certificate.feasible and solution.is_feasible,
+        optimization_runs=study.runs - loop.verdict_runs,
+        notes=list(dict.fromkeys(notes + certificate.notes)),
+    )
+
+
+def _interrupted(study: OpenMDAOProblem, loop: Loop) -> Certificate:
+    """Go to the best design, and return what is known of it without running a sample."""
+    with loop.budget.spending_reserve():
+        best = loop.go_to_best()
+        study.prepare(with_samples=False)
+    study.note("The samples were not run again at this design. Call run_model for that.")
+    certificate = _certificate(study, loop, "interrupted")
+    return replace(
+        certificate, objective=best and best[1], feasible=bool(best) and certificate.feasible
+    )
+
+
+def _finished(study: OpenMDAOProblem, certificate: Certificate) -> Certificate:
+    certificate = replace(certificate, model_runs=study.runs, low_fidelity_runs=study.coarse_runs)
+    publish(study.problem, certificate)
+    return certificate
+
+
+def _check_method(problem: RiskProblem, weighted: bool, screening: bool, surrogate: bool) -> None:
     if surrogate and screening:
         raise ValueError(
             "surrogate=True runs none of the problem's own samples, so there is nothing for "
             "screening=True to leave out. Give one of the two."
         )
-    if surrogate:
-        return Surrogate(task)
-    if importance_sampling:
-        return ImportanceSampling(task, screening)
-    return Screening(task) if screening else PlainSampling(task)
-
-
-def _finished(task: Task, certificate: Certificate) -> Certificate:
-    budget = task.budget
-    certificate = replace(
-        certificate, model_runs=budget.spent, low_fidelity_runs=budget.spent_on_coarse
-    )
-    publish(task.problem, certificate)
-    return certificate
+    if surrogate or weighted:
+        check_possible(problem, "surrogate" if surrogate else "importance_sampling", True)
 
 
 def _check_driver(problem: RiskProblem, surrogate: bool) -> None:

@@ -49,6 +49,7 @@ class RiskProblem:
             track(component, constraints)
             for component in model.system_iter(typ=(RiskComp, AdaptivePoFComp))
         ]
+        self._by_name = {risk.name: risk for risk in self.risks}
         holders = model.system_iter(include_self=True, typ=(SamplingGroup, AdaptivePoFComp))
         self.models: list[SampledModel] = [holder.sampled_model for holder in holders]
         self._check_submodels(model)
@@ -76,6 +77,8 @@ class RiskProblem:
     def in_use(self) -> Iterator[None]:
         """Span a call: tell the user of oddities before any long work, and close stores after."""
         try:
+            for group in self.groups:
+                group.forget_runs()
             self._note_oddities()
             yield
         finally:
@@ -103,6 +106,9 @@ class RiskProblem:
     def coarse_runs(self) -> int:
         """The runs of their ``low_fidelity`` models."""
         return sum(coarse.runs for model in self.models if (coarse := model.coarse()))
+
+    def risk(self, name: str) -> TrackedRisk:
+        return self._by_name[name]
 
     def risks_of(self, model: SampledModel) -> list[TrackedRisk]:
         """Return the risks whose samples depend on a model."""

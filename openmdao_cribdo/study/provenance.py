@@ -2,7 +2,7 @@
 
 import platform
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Number
 from typing import Any
 
@@ -12,36 +12,35 @@ import scipy
 
 from openmdao_cribdo import __version__, _openmdao
 from openmdao_cribdo._json import encoded
-from openmdao_cribdo.certificate.replay import first_normal, record_of_proposal, record_of_runs
-from openmdao_cribdo.certification.importance import WeightedEvidence
-from openmdao_cribdo.certification.surrogate.evidence import SurrogateEvidence
-from openmdao_cribdo.certification.verdicts import Judgement
+from openmdao_cribdo.certificate.replay import first_normal, if_small
 from openmdao_cribdo.components.wiring import Wiring
+from openmdao_cribdo.reliability.verdicts import Judgement
 from openmdao_cribdo.sampling.roles import local_name
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.study.problem import RiskProblem
+from openmdao_cribdo.study.risk_records import runs_of
 from openmdao_cribdo.uncertainty.records import Record, record_of_data, record_of_distributions
 
 
-def provenance_of(problem: RiskProblem, judgements: Mapping[str, Judgement]) -> Record:
+def provenance_of(
+    problem: RiskProblem, judgements: Mapping[str, Sequence[Judgement]], is_sampled: bool
+) -> Record:
     """Return a certificate's ``provenance``, for the design at which the model was last run."""
     models = {model.path: _model_record(problem, model) for model in problem.models}
     samples = {}
     for risk in problem.risks:
-        judgement = judgements[risk.name]
-        evidence = judgement.evidence
-        if isinstance(evidence, WeightedEvidence):
-            models[risk.models[0].path]["proposal"] = record_of_proposal(evidence.proposal)
-        if isinstance(evidence, SurrogateEvidence):
-            models[risk.models[0].path]["picked"] = record_of_runs(evidence.points, evidence.masses)
+        own = judgements[risk.name]
+        runs = runs_of(own) if own else None
+        for name, arrays in ((runs and runs.record) or {}).items():
+            models[risk.models[0].path][name] = if_small(arrays)
         samples[risk.name] = {
             "models": [model.path for model in risk.models],
             "output": risk.output,
-            "method": judgement.record.method,
-            "count": judgement.record.num_samples,
-            "seed": None if evidence is None else evidence.seed,
-            "first_normal": None if evidence is None else first_normal(evidence.seed),
-            "error": judgement.error,
+            "method": runs.method if runs else "no samples",
+            "count": runs.size if runs else 0,
+            "seed": runs and runs.seed,
+            "first_normal": runs and first_normal(runs.seed),
+            "error": own[0].errors.holds if own else 0.0,
         }
     versions = {
         "openmdao_cribdo": __version__,
@@ -50,7 +49,7 @@ def provenance_of(problem: RiskProblem, judgements: Mapping[str, Judgement]) -> 
         "scipy": scipy.__version__,
         "python": platform.python_version(),
     }
-    if all(np.isnan(judgement.record.sampled_value).all() for judgement in judgements.values()):
+    if not is_sampled:
         for record in models.values():  # The design owes nothing to the problem's own samples.
             record.pop("own_samples", None)
     return encoded({"models": models, "samples": samples, "versions": versions})
@@ -59,7 +58,9 @@ def provenance_of(problem: RiskProblem, judgements: Mapping[str, Judgement]) -> 
 def input_assumptions(problem: RiskProblem) -> list[str]:
     """Return what the distributions behind the risks take for granted."""
     joints = [model.uncertainty for model in problem.models if problem.risks_of(model)]
-    return [clause for joint in joints if joint is not None for clause in joint.assumptions]
+    clauses = [clause for joint in joints if joint is not None for clause in joint.assumptions]
+    clauses += [clause for model in problem.models for clause in model.assumptions()]
+    return list(dict.fromkeys(clauses))
 
 
 def _model_record(problem: RiskProblem, model: SampledModel) -> Record:

@@ -14,18 +14,21 @@ def samples_in_use(problem: RiskProblem) -> dict[str, SampleSet]:
     return {group.pathname: group.samples_in_use for group in problem.groups}
 
 
-def use_samples(problem: RiskProblem, samples: Mapping[str, SampleSet], lasting: bool) -> None:
+def use_samples(
+    problem: RiskProblem, samples: Mapping[str, SampleSet], lasting: bool, anew: bool = False
+) -> None:
     """Give groups these samples, by path. The problem's risks and groups may be new afterwards.
 
     ``lasting`` samples become the group's option, and size its arrays. Others may fill only the
-    first rows; the caller then gives the group its own back before the user sees it.
+    first rows; the caller then gives the group its own back before the user sees it. With ``anew``
+    the problem is set up again in any case.
     """
     changed = [
         (group, samples[group.pathname])
         for group in problem.groups
         if samples.get(group.pathname, group.samples_in_use) is not group.samples_in_use
     ]
-    if all(_fits(problem, group, len(new), lasting) for group, new in changed):
+    if not anew and all(_fits(problem, group, len(new), lasting) for group, new in changed):
         for group, new in changed:
             group.use_samples(new)
     else:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
 
+from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.components.forms import Exact
+from openmdao_cribdo.components.forms import ENTRIES, Exact
 from openmdao_cribdo.components.options import check_failures
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.wiring import Wiring
@@ -90,7 +92,7 @@ class TrackedRisk:
         known = [model.uncertainty is not None for model in self.models]
         return bool(known) and all(known) and not reweighted
 
-    @property
+    @cached_property
     def used_outputs(self) -> list[str]:
         """The component's outputs on which an objective or a constraint depends."""
         wiring = Wiring(self.component)
@@ -123,9 +125,41 @@ class TrackedRisk:
             samples = om.convert_units(samples, units, self.risk.units)
         return self.risk.members(samples)
 
-    def columns(self, values: Mapping[str, Array]) -> Array:
-        """Return the rows that the measure is taken of, from the same."""
-        return self.risk.combined(self.members(values))
+    @cached_property
+    def places(self) -> Array:
+        """The flat index in the model's output of each of its members."""
+        assert self.model is not None and self.output is not None
+        return np.arange(self.model.variable(self.output).size)
+
+    @property
+    def size(self) -> int:
+        return len(self.places)
+
+    @cached_property
+    def factors(self) -> Array:
+        """The slope of each of its members by the model's output."""
+        assert self.model is not None and self.output is not None
+        own, wanted = self.model.variable(self.output).units, self.risk.units
+        factor = om.unit_conversion(own, wanted)[0] if own and wanted else 1.0
+        return (
+            self.risk.sign
+            * factor
+            / self.risk.member_units(self.samples_shape)
+            * np.ones(self.size)
+        )
+
+    def is_objective(self, prob: om.Problem) -> bool:
+        """Whether a driver depends on it for more than its limits."""
+        _, objectives, constraints = _openmdao.driver_metadata(prob)
+        others = {meta["source"] for meta in (*objectives.values(), *constraints.values())}
+        limited = getattr(self.component, "limited_output", self.risk.measure)
+        others -= {
+            f"{self.name}.{name}" for name in (limited, self.risk.measure, "excess", ENTRIES)
+        }
+        others |= {meta["source"] for meta in objectives.values()}
+        return bool(
+            Wiring(self.component).feeding(self.component.get_io_metadata("output", []), others)
+        )
 
 
 def track(component: RiskComp | AdaptivePoFComp, constraints: list[Settings]) -> TrackedRisk:

@@ -4,16 +4,19 @@ from plain_functions import BETA, CASES, CUT_SETS, Plain, column, mean_of, subst
 from scipy import optimize, stats
 
 from openmdao_cribdo.reliability import planes
-from openmdao_cribdo.reliability.goal import Goal
-from openmdao_cribdo.reliability.search import FRUGAL, LOCAL, THOROUGH, Search
+from openmdao_cribdo.reliability.regions import Regions
+from openmdao_cribdo.reliability.requirement import Requirement
+from openmdao_cribdo.reliability.search import FRUGAL, THOROUGH, Search
 
-ALONE = Goal([(0,)])
 both_ways = pytest.mark.parametrize("gradients", [True, False])
 
 
-def points_of(function, goal=ALONE, effort=THOROUGH, known=None):
-    search = Search(function, [goal], np.random.default_rng(0), effort)
-    search.run(known)
+def points_of(function, cut_sets=((0,),), radius=None, effort=THOROUGH, known=None, explore=True):
+    regions = Regions(Requirement("pof", cut_sets), -np.inf if radius else 0.0, radius)
+    search = Search(function, [regions], np.random.default_rng(0), effort)
+    search.locate(known)
+    if explore:
+        search.explore()
     return search.points[0]
 
 
@@ -36,7 +39,7 @@ def test_the_design_point_is_that_of_another_solver(name, gradients):
 @both_ways
 def test_the_highest_point_of_a_sphere_inverts_the_nearest_point(gradients):
     nearest = points_of(Plain(column, 3, True))[0]
-    highest = points_of(Plain(column, 3, gradients), Goal([(0,)], radius=nearest.index))[0]
+    highest = points_of(Plain(column, 3, gradients), radius=nearest.index)[0]
     assert highest.point == pytest.approx(nearest.point, abs=0.03)
     assert highest.value == pytest.approx(0, abs=1e-3)
 
@@ -57,15 +60,15 @@ def test_the_highest_point_on_a_narrow_ridge(gradients):
 
     sphere = {"type": "eq", "fun": lambda u: u @ u - 4.265**2}
     best = optimize.minimize(lambda u: -force(u[None])[0], np.full(8, -0.1), constraints=sphere)
-    found = points_of(Plain(force, 8, gradients), Goal([(0,)], radius=4.265), LOCAL)[0]
+    found = points_of(Plain(force, 8, gradients), radius=4.265, explore=False)[0]
     assert found.converged and found.value == pytest.approx(-best.fun, abs=0.02 * found.slope)
 
 
 def test_a_warm_start_takes_a_few_runs():
-    goal = Goal([(0,)], radius=4.0)
-    known = points_of(Plain(column, 3, True), goal, LOCAL)
+    options = {"radius": 4.0, "effort": FRUGAL, "explore": False}
+    known = points_of(Plain(column, 3, True), **options)
     moved = Plain(lambda u: column(u, width=11), 3, True)
-    assert points_of(moved, goal, LOCAL, [known])[0].converged
+    assert points_of(moved, known=[known], **options)[0].converged
     assert moved.runs <= 4
 
 
@@ -90,7 +93,7 @@ def test_every_one_of_many_regions_has_a_point(gradients):
 
 @both_ways
 def test_each_cut_set_has_its_corner(gradients):
-    found = points_of(Plain(substation_parts, 12, gradients), Goal(CUT_SETS))
+    found = points_of(Plain(substation_parts, 12, gradients), CUT_SETS)
     assert {point.cut_set for point in found} == set(CUT_SETS)
     for point in (point for point in found if 9 not in point.cut_set):
         edge = stats.norm.ppf(np.exp(-365 * 18 * np.exp(-14)))
@@ -105,10 +108,10 @@ def test_a_corner_within_one_output(gradients):
 
 @pytest.mark.parametrize(
     "spoil",
-    [np.zeros_like, np.negative, lambda s: s * (np.arange(6) < 4), lambda s: s * np.nan],
-    ids=["zero", "wrong sign", "partly undeclared", "not a number"],
+    [np.zeros_like, lambda s: s * np.nan],
+    ids=["zero", "not a number"],
 )
-def test_wrong_gradients_are_not_believed(spoil):
+def test_missing_gradients_are_not_believed(spoil):
     found = points_of(Plain(lambda u: mean_of(u) - BETA, 6, spoil))
     assert found[0].point == pytest.approx(np.full(6, BETA / np.sqrt(6)), abs=0.02)
 

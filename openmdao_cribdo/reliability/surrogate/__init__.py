@@ -1,1 +1,1 @@
-"""Cheap predictors of a function about its design points, and the true runs that correct them."""
+"""Importance sampling on a few runs, with a predictor as a control variate."""

@@ -1,74 +1,71 @@
-"""Make the best prediction of a function's tails that a few true runs allow."""
+"""The runs that a predictor is fitted to. None of them serves in a later verdict."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.reliability.function import NormalFunction
-from openmdao_cribdo.reliability.surrogate.anchor_points import AnchorPoints
-from openmdao_cribdo.reliability.surrogate.correction import MOST_KRIGED_INPUTS
-from openmdao_cribdo.reliability.surrogate.prediction import GOOD, Prediction
+from openmdao_cribdo.reliability.evaluations import Evaluations
+from openmdao_cribdo.uncertainty.designs import standard_normal
 
-_FIRST, _MOST_STAGES = 16, 4
+# Kriging takes a tenth of a second on so many gradient entries, and on so many values.
+MOST_SLOPES, _MOST_VALUES = 600, 400
 
 
-def pilot(
-    anchors: AnchorPoints,
-    prediction: Prediction,
-    function: NormalFunction,
-    rng: np.random.Generator,
-    slacks: Sequence[float],
-    allowed: float,
-) -> Prediction:
-    """Teach the prediction by about ``allowed`` runs at most, in stages for as long as that pays.
+@dataclass(frozen=True)
+class Pilot:
+    """Values (points, size), and the gradients (points, size, dimension) at the first few points.
 
-    A tail with much slack to its limit can bear a large error. A run that is far worse than
-    predicted is followed up, and the prediction is then made anew.
+    A gradient that was not taken is NaN.
     """
-    points, values = np.empty((0, function.dimension)), np.empty((0, function.size))
-    counts = [float(_FIRST + 4 * (len(each.regions) - 1)) for each in prediction.predictors]
-    spreads = np.full(len(counts), np.inf)
-    for _ in range(_MOST_STAGES):
-        total = prediction.visits(counts).sum()
-        scale = min(1.0, (max(allowed, _FIRST / 2) - len(points)) / max(total, 1))
-        if round(scale * total) < _FIRST / 2:
-            break
-        picked, visits = prediction.pick([scale * count for count in counts], rng)
-        points = np.vstack([points, prediction.samples.points[picked]])
-        values = np.vstack([values, function.values(prediction.samples.points[picked])])
-        if follow_up(anchors, prediction, function, picked, visits, values[-len(picked) :]):
-            predictors = anchors.predictors(function, measure=True)
-            prediction = Prediction(predictors, rng, prediction.coarse, prediction.inputs)
-            spreads[:] = np.inf
-        prediction.learn(points, values)
-        for index, forecast in enumerate(prediction.forecasts):
-            spread = 0.0 if forecast is None else forecast.spread
-            enough = np.fmax(GOOD * prediction.predicted[index].fold, slacks[index] / 10)
-            # Kriging can only begin at the second stage, so that one need not have been earned.
-            can_learn = function.dimension <= MOST_KRIGED_INPUTS and spread < 0.7 * spreads[index]
-            more = max(len(points) / len(counts), 24, 4 * function.dimension)
-            # A correction can move the tail to where no run has been.
-            goes_on = (spread > enough and can_learn) or not prediction.is_confirmed[index]
-            counts[index], spreads[index] = more * goes_on, spread
-    return prediction
+
+    points: Array
+    values: Array
+    slopes: Array
+
+    @classmethod
+    def of(cls, points: Array, values: Array) -> Pilot:
+        return cls(points, values, np.empty((0, values.shape[1], points.shape[1])))
+
+    @classmethod
+    def linearised(cls, runs: Evaluations, points: Array) -> Pilot:
+        values, found = runs.linearize(points, runs.tracked)
+        slopes = np.full((len(points), values.shape[1], points.shape[1]), np.nan)
+        slopes[:, runs.tracked] = found
+        return cls(points, values, slopes)
+
+    @property
+    def sloped(self) -> int:
+        return len(self.slopes)
+
+    def __add__(self, later: Pilot) -> Pilot:
+        """Join two. Failed runs teach a predictor nothing, and the oldest values make room."""
+        points, values = (
+            np.vstack([a[: self.sloped], b[: later.sloped], a[self.sloped :], b[later.sloped :]])
+            for a, b in ((self.points, later.points), (self.values, later.values))
+        )
+        slopes, kept = np.vstack([self.slopes, later.slopes]), np.isfinite(values).all(axis=1)
+        kept[len(slopes) : -_MOST_VALUES] = False
+        return Pilot(points[kept], values[kept], slopes[kept[: len(slopes)]])
+
+    def moved(self, before: Pilot, after: Pilot) -> Pilot:
+        """Carry the runs to a design close by, as the planes at the nearest points have moved."""
+        nearest = cdist(self.points, before.points).argmin(axis=1)
+        turn = np.nan_to_num(after.slopes - before.slopes)[nearest]
+        rise = np.einsum("ned,nd->ne", turn, self.points - before.points[nearest])
+        values = self.values + (after.values - before.values)[nearest] + rise
+        return Pilot(self.points, values, self.slopes + turn[: self.sloped])
 
 
-def follow_up(
-    anchors: AnchorPoints,
-    prediction: Prediction,
-    function: NormalFunction,
-    picked: Array,
-    visits: Array,
-    values: Array,
-) -> list[int]:
-    """Pursue each tail's worst surprise. Return the tails that had one."""
-    surprised = []
-    for index, forecast in enumerate(prediction.forecasts):
-        if forecast is not None:
-            for run in prediction.corrected(index, picked, visits, values).surprises()[:1]:
-                anchors.pursue(function, index, prediction.samples.points[picked[run]], values[run])
-                surprised.append(index)
-    return surprised
+def around(centres: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return points that spread about the centres in turn, as the samples of their tails do.
+
+    Those lie close to the limit state, and a little wider across it than a standard normal.
+    """
+    centres = centres[np.arange(count) % len(centres)]
+    ways = centres / np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1e-300)
+    steps = 1.3 * standard_normal(count, centres.shape[1], "sobol", rng).clip(-2.3, 2.3)
+    return centres + steps - 0.55 * np.sum(steps * ways, axis=1, keepdims=True) * ways

@@ -1,188 +1,183 @@
-"""The tails of one function, predicted on one set of samples, and the true runs that they share."""
+"""A predictor of some requirements at one design, tabulated on a pool of weighted points."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import spatial, special
+from scipy import special
+from scipy.spatial.distance import cdist
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.measures.control_variate import CorrectedTail
-from openmdao_cribdo.measures.margin_forecast import MarginForecast
-from openmdao_cribdo.measures.predicted_tail import PredictedTail
-from openmdao_cribdo.reliability.fitting import effective_size
-from openmdao_cribdo.reliability.function import NormalFunction
-from openmdao_cribdo.reliability.surrogate.correction import Correction, fit_correction
-from openmdao_cribdo.reliability.surrogate.input_planes import InputMap, input_planes
+from openmdao_cribdo.reliability.design_point import DesignPoint
+from openmdao_cribdo.reliability.importance import fitting
+from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.reliability.proposal import Proposal
+from openmdao_cribdo.reliability.regions import Regions
+from openmdao_cribdo.reliability.requirement import Requirement
+from openmdao_cribdo.reliability.search import Search
+from openmdao_cribdo.reliability.surrogate.mean import PredictedMean
+from openmdao_cribdo.reliability.surrogate.pilot import Pilot
+from openmdao_cribdo.reliability.surrogate.predicted_tail import PredictedTail
 from openmdao_cribdo.reliability.surrogate.predictor import Predictor
-from openmdao_cribdo.reliability.surrogate.predictor_samples import samples_for
-from openmdao_cribdo.reliability.surrogate.quadratic import Quadratic
+from openmdao_cribdo.reliability.surrogate.tracker import Tracker
 
-_COARSE_SAMPLES = 2**13
-# Errors of the predictor, in changes of level that change the probability by a factor of e. Below
-# the first it is not worth improving. Above the second it is poor: it saves no runs.
-GOOD, POOR = 0.06, 1.2
-# Samples whose own sum is this uncertain have missed the tail.
-_NOISIEST_SUM = 0.15
+Predicted = PredictedTail | PredictedMean
+# The pool's points for each of up to four centres, which leave it 2% of noise; and for a coarse
+# model, which has to be run at them. The most numbers keep 500 entries within 300 MB.
+_EACH, _WITH_COARSE, _MOST_NUMBERS = 2**15, 2**13, 2**22
+# The shares of the original distribution, a widened one, and unit and widened ones at the centres.
+_SHARES = (0.08, 0.07, 0.6, 0.25)
+# A pool whose sum is this noisy has missed the tail, as that of a paraboloid in 100 inputs does.
+_NOISY = 0.06
+
+
+class Pool(NamedTuple):
+    """Points with their probabilities. The ``remote`` ones are unusually far from every centre."""
+
+    points: Array
+    mass: Array
+    remote: Array
+
+    @classmethod
+    def about(
+        cls, centres: Proposal, radius: float, is_excess: bool, size: int, rng: np.random.Generator
+    ) -> Pool:
+        dimension = centres.centres.shape[1]
+        spreads = np.sqrt([1, 1 + max(radius**2, 1) / dimension])
+        guards = Proposal(np.zeros((2, dimension)), spreads, np.array(_SHARES[:2]))
+        wide = replace(centres, spreads=centres.spreads * np.sqrt(1 + 9 / dimension))
+        proposal = Proposal.mix([(1, guards), (_SHARES[2], centres), (_SHARES[3], wide)])
+        proposal = proposal.bounded(special.ndtr(-radius), is_excess)
+        points = proposal.draw(size, "sobol", rng)
+        nearest = cdist(points, centres.centres, "sqeuclidean").min(axis=1)
+        mass = proposal.likelihood_ratios(points) / size
+        return cls(points, mass, nearest > special.chdtri(dimension, 0.1))
 
 
 class Prediction:
-    """Predictors of a function's tails, corrected by what they `learn` from true runs.
-
-    ``coarse`` is a cheaper function with the same entries. It is run on the samples only if it
-    explains what the predictors miss, and the same goes for ``inputs``, which gives planes in the
-    inputs' own units. A tail that is predicted to be flat has no forecast.
-    """
+    """``of`` has what is predicted for each requirement, with the errors that the pilot shows."""
 
     def __init__(
         self,
-        predictors: Sequence[Predictor],
+        tracker: Tracker,
+        requirements: Sequence[Requirement],
+        pilot: Pilot,
         rng: np.random.Generator,
-        coarse: NormalFunction | None = None,
-        inputs: InputMap | None = None,
     ) -> None:
-        self.coarse, self.inputs, self.uses_coarse = coarse, inputs, False
-        self.samples = samples_for(predictors, rng)
-        self._corrections: list[Array | float] = [0.0] * len(predictors)
-        self._coarse_values: Array | None = None
-        self._errors = [np.zeros(1)] * len(predictors)
-        # For each tail, whether the runs that it has learnt from reach the start of it.
-        self.is_confirmed = [True] * len(predictors)
-        self.use(predictors)
-
-    def use(self, predictors: Sequence[Predictor]) -> None:
-        """Take the predictors of a design close by, and keep what was learnt."""
-        self.predictors, (points, _, remote) = list(predictors), self.samples
-        self.predicted: list[PredictedTail] = []
-        self.forecasts: list[MarginForecast | None] = []
-        for each, added, errors in zip(predictors, self._corrections, self._errors, strict=True):
-            values = each.combine(each.parts(points)) + added
-            predicted = PredictedTail(values, self.samples.mass, each.definition.p, remote)
-            has_tail = predicted.fold > 0 and predicted.mean_excess > 0
-            self.predicted.append(predicted)
-            self.forecasts.append(
-                MarginForecast(predicted, errors, each.definition.order) if has_tail else None
+        assert tracker.state is not None
+        self._tracker, self.state, self._rng = tracker, tracker.state, rng
+        parts = [part for own in requirements for part in tracker.parts(own)]
+        self.predictor = predictor = Predictor(self.state, parts)
+        points = np.unique([u for own in requirements for u in tracker.centres(own)], axis=0)
+        weights = self._relevance(pilot)
+        guesses = pilot.values.copy()
+        guesses[:, predictor.entries] -= predictor.fit(pilot, weights)
+        self._errors = {
+            own: _resampled(
+                own.quantity(pilot.values) - own.quantity(guesses),
+                weights[:, np.searchsorted(predictor.entries, own.entries)].max(axis=1),
             )
+            for own in requirements
+        }
+        centres = Proposal.at(points, np.ones(len(points)))
+        for _ in range(3):
+            self._tabulate(centres)
+            fitted = [
+                (1.0, fitting.single_normal(self.pool.points, fitting.tempered(tail.weights)))
+                for tail in self.of.values()
+                if isinstance(tail, PredictedTail) and not tail.is_flat
+                if tail.noise(tail.start, 0) > _NOISY * tail.p * max(len(points) / 4, 1) ** 0.5
+            ]
+            if not fitted or len(requirements) > 32:
+                break
+            centres = Proposal.mix([(0.3 * len(fitted), centres), *fitted])
 
-    def level(self, index: int) -> float:
-        """Return a tail's quantile or superquantile, by its order, as it is expected to be."""
-        predicted, forecast = self.predicted[index], self.forecasts[index]
-        level = predicted.level + self.predictors[index].definition.order * predicted.mean_excess
-        return level + (forecast.bias if forecast else 0.0)
+    def values(self, points: Array) -> Array:
+        """Return the limit state's entries as predicted; those that are not are -inf."""
+        found = np.full((len(points), self.state.size), -np.inf)
+        found[:, self.predictor.entries] = self.predictor(points)
+        return found
 
-    def is_poor(self, index: int) -> bool:
-        """Whether importance sampling would judge this tail better without the predictor."""
-        forecast = self.forecasts[index]
-        return forecast is None or (
-            not self.is_confirmed[index]
-            or forecast.spread > POOR * forecast.predicted.fold
-            or forecast.predicted.fold > 10 * self.predictors[index].plain_fold
-            or forecast.sampling_noise > _NOISIEST_SUM
-            or forecast.margin(1000, 0.05, 0.0) > POOR * forecast.predicted.fold
-        )
-
-    def pick(
-        self, counts: Sequence[float] | Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Pick samples, so that each tail has its count. Tails that overlap share.
-
-        Return their indices, and the expected number of picks of every point.
-        """
-        visits = self.visits(counts)
-        total = max(round(visits.sum()), 1)
-        visits *= total / visits.sum()
-        return rng.choice(len(visits), total, p=visits / total), visits
-
-    def visits(self, counts: Sequence[float] | Array) -> Array:
-        visits = np.zeros(len(self.samples.points))
-        for count, forecast in zip(counts, self.forecasts, strict=True):
-            if forecast is not None:
-                np.maximum(visits, count * forecast.chances, out=visits)
+    def visits(self, counts: dict[Requirement, float]) -> Array:
+        """Return the expected runs at each point, so that each has its count. Tails share."""
+        visits = np.zeros(len(self.pool.points))
+        for own, count in counts.items():
+            np.maximum(visits, count * self.of[own].chances, out=visits)
         return visits
 
-    def corrected(self, index: int, picked: Array, visits: Array, values: Array) -> CorrectedTail:
-        """Return a tail as the function's ``values`` at the picked points correct it."""
-        true = self.predictors[index].definition.goal.margin(values)
-        return CorrectedTail(self.predicted[index], visits, picked, true)
-
-    def learn(self, points: Array, values: Array) -> None:
-        """Correct the predictors by these true runs, which can then serve in no verdict."""
-        coarse = None if self.coarse is None else self.coarse.values(points)
-        inputs = None if self.inputs is None else self.inputs(points)
-        found = {}
-        for index, predictor in enumerate(self.predictors):
-            predicted, true = self.predicted[index], predictor.definition.goal.margin(values)
-            # A wild curvature can widen the predicted tail until any error looks small.
-            fold = min(predicted.fold, 2 * predictor.plain_fold)
-            ran = np.isfinite(true)
-            if self.forecasts[index] is None or ran.sum() < 3:
-                continue
-            base, clues = self._clues(predictor, points, coarse, inputs)
-            weights = _relevance(predictor, predicted, points[ran], np.maximum(true, base)[ran])
-            found[index] = fit_correction(
-                clues[ran], points[ran], (true - base)[ran], weights, GOOD * fold
+    def design_points(self) -> dict[Requirement, list[DesignPoint]]:
+        """Return the predictor's own design points, at each limit or else at each quantile."""
+        tails = {own: tail for own, tail in self.of.items() if isinstance(tail, PredictedTail)}
+        known = [self._tracker.regions[own].distinct() for own in tails]
+        regions = [
+            Regions(
+                replace(own, cut_sets=tuple(dict.fromkeys(point.cut_set for point in points))),
+                tail.start if own.level is None else own.level,
             )
-            self._errors[index] = _resampled(found[index].errors, weights)
-        self._apply(found)
-        for index, (predictor, tail) in enumerate(
-            zip(self.predictors, self.predicted, strict=True)
-        ):
-            highest = predictor.definition.goal.margin(values).max()
-            self.is_confirmed[index] = bool(highest >= tail.level)
+            for (own, tail), points in zip(tails.items(), known, strict=True)
+        ]
+        search = Search(_AsLimitState(self), regions, self._rng)
+        search.locate(known)
+        return {own: found.distinct() for own, found in zip(tails, regions, strict=True)}
 
-    def _apply(self, found: dict[int, Correction]) -> None:
-        coarse = inputs = None
-        has_clues = any(len(each.columns) > 1 for each in found.values())
-        self.uses_coarse = has_clues and self.coarse is not None
-        if has_clues and self.coarse is not None:
-            self.samples = self.samples.first(_COARSE_SAMPLES)
-            if self._coarse_values is None:
-                self._coarse_values = self.coarse.values(self.samples.points)
-            coarse = self._coarse_values
-        points = self.samples.points
-        if has_clues and self.inputs is not None:
-            inputs = self.inputs(points)
-        self._corrections = [0.0] * len(self.predictors)
-        for index, correction in found.items():
-            clues = self._clues(self.predictors[index], points, coarse, inputs)[1]
-            self._corrections[index] = correction(clues, points)
-        self.use(self.predictors)
+    def _tabulate(self, centres: Proposal) -> None:
+        tracker, requirements = self._tracker, list(self._errors)
+        size = _EACH * min(len(centres), 4)
+        most = max(
+            _MOST_NUMBERS // max(len(self.predictor.entries), self.state.dimension // 2), 2**12
+        )
+        size = (
+            _WITH_COARSE if self.predictor.uses_coarse else min(size, 2 ** most.bit_length() // 2)
+        )
+        radius = max(map(tracker.radius, requirements))
+        is_excess = any(own.is_excess for own in requirements)
+        self.pool = pool = Pool.about(centres, radius, is_excess, size, self._rng)
+        values = np.asfortranarray(self.predictor(pool.points))
+        self.of: dict[Requirement, Predicted] = {}
+        for own, errors in self._errors.items():
+            places = tuple(tuple(np.searchsorted(self.predictor.entries, c)) for c in own.cut_sets)
+            guess = replace(own, cut_sets=places).quantity(values)
+            if not own.has_tail:
+                self.of[own] = PredictedMean(guess, pool.mass, errors)
+                continue
+            tail = PredictedTail(
+                guess, pool.mass, tracker.p[own], own.is_excess, errors, pool.remote
+            )
+            if own in tracker.floating and not tail.is_flat:
+                tracker.follow(own, getattr(tail, own.measure)(own.threshold))
+                tail = PredictedTail(
+                    guess, pool.mass, tracker.p[own], tail.order, errors, pool.remote
+                )
+            self.of[own] = tail
 
-    def _clues(
-        self, predictor: Predictor, points: Array, coarse: Array | None, inputs: Array | None
-    ) -> tuple[Array, Array]:
-        """Return the uncorrected prediction, and the columns that may explain what it misses."""
-        base, others = predictor.combine(predictor.parts(points)), []
-        if coarse is not None:
-            quantity = predictor.definition.goal.margin(coarse)
-            others.append(np.where(np.isfinite(quantity), quantity, base))
-        if inputs is not None and self.inputs is not None:
-            others.append(input_planes(predictor, self.inputs, points, inputs))
-        for shape in (Quadratic.parabola, Quadratic.plane):
-            others.append(predictor.combine(predictor.parts(points, shape)))
-        highest = max(region.weakest.value for region in predictor.regions)
-        return base, np.column_stack([*(other - base for other in others), base - highest])
+    def _relevance(self, pilot: Pilot) -> Array:
+        """Weigh each run, for each entry, by how usual a sample it is of one of its regions.
+
+        A run at a part's own point shows no error, so it has no weight.
+        """
+        parts, entries = self.predictor.parts, self.predictor.entries
+        squares = cdist(pilot.points, [part.point for part in parts], "sqeuclidean")
+        firsts = np.searchsorted([part.entry for part in parts], entries)
+        beyond = np.minimum.reduceat(squares, firsts, axis=1) - 1.7 * (pilot.points.shape[1] + 1)
+        is_sample = (squares.min(axis=1) > 0) & pilot.points.any(axis=1)
+        return is_sample[:, None] / (1 + np.maximum(beyond, 0) / 6) ** 4
 
 
-def _relevance(
-    predictor: Predictor, predicted: PredictedTail, points: Array, values: Array
-) -> Array:
-    """Weigh runs by how near they are to the start of the tail, and to one of its design points."""
-    heights = (values - predicted.level) / predicted.deviation
-    logs = np.where(heights < 0, -(heights**2) / 2, -2 * np.log1p(heights**2 / 2))
-    distances = spatial.distance.cdist(points, predictor.points, "sqeuclidean").min(axis=1)
-    logs -= np.maximum(distances - special.chdtri(points.shape[1], 0.3), 0.0) / 4
-    weights = np.maximum(np.exp(logs - logs.max()), 1e-12)
-    # A bad prediction can make all but one or two seem irrelevant.
-    while effective_size(weights) < min(0.6 * len(weights), 10):
-        weights **= 0.8
-    return weights
+class _AsLimitState(LimitState):
+    def __init__(self, prediction: Prediction) -> None:
+        self._prediction = prediction
+        self.dimension, self.size = prediction.state.dimension, prediction.state.size
+
+    def values(self, points: Array) -> Array:
+        return self._prediction.values(points)
 
 
 def _resampled(errors: Array, weights: Array) -> Array:
     """Return as many equally likely errors as the weighted ones are worth."""
-    order = np.argsort(errors)
-    count = max(round(effective_size(weights)), 2)
-    cumulative = np.cumsum(weights[order]) / weights.sum()
-    return errors[order][np.searchsorted(cumulative, (np.arange(count) + 0.5) / count)]
+    order, count = np.argsort(errors), max(round(fitting.effective_size(weights)), 2)
+    cumulative = np.cumsum(weights[order]) / (weights.sum() or 1.0)
+    ranks = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count)
+    return errors[order][np.minimum(ranks, len(errors) - 1)]

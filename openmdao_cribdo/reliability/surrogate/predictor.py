@@ -1,150 +1,200 @@
-"""Predict an output, or a system of outputs, from a quadratic about each of its design points."""
+"""Predict many entries of a limit state: tangent planes at their design points, then a correction.
+
+A *part* is one entry in one failure region. An entry is predicted by the highest of its parts, so
+a kink between two regions costs nothing. The correction is a regression on shapes that cost no
+run, and kriging of what is left.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import permutations
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.linalg import norm
-from scipy import special
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.measures.predicted_tail import hazard
-from openmdao_cribdo.reliability import planes
-from openmdao_cribdo.reliability.climb import SAME
-from openmdao_cribdo.reliability.goal import DesignPoint, Goal
-from openmdao_cribdo.reliability.surrogate.quadratic import Quadratic
+from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.reliability.surrogate.kriging import Fit, Kriging
+from openmdao_cribdo.reliability.surrogate.pilot import Pilot
 
-_LEAST_RADIUS = 0.25
-# In standard deviations: a region that is this much too high at another's point is wrong there.
-_TOO_HIGH = 0.01
-
-
-@dataclass(frozen=True, eq=False)
-class TailDefinition:
-    """The worst fraction ``p`` of a quantity that is made of a function's entries.
-
-    The quantity is the largest, over the ``cut_sets``, of the least entry in each. ``order`` is 0
-    if the start of the tail matters (PoF, quantile), and 1 if its mean does (bPoF, superquantile).
-    """
-
-    cut_sets: tuple[tuple[int, ...], ...]
-    p: float
-    order: int
-
-    @property
-    def radius(self) -> float:
-        """How far from the origin a linear function takes the value that matters."""
-        return max(hazard(self.p) if self.order else float(-special.ndtri(self.p)), _LEAST_RADIUS)
-
-    @property
-    def goal(self) -> Goal:
-        """What to search for. Its ``margin`` is the quantity."""
-        return Goal(self.cut_sets, radius=self.radius)
+# A richer correction must cut the error to this fraction.
+_GAIN = 0.8
+# A correction is at most this many times the largest that a run has needed. A polynomial would
+# turn up far from the runs, and invent a failure region there.
+_MOST_EXTRAPOLATED = 4.0
+_STEP, _NUMBERS_HELD = 1e-3, 2**21
 
 
-class Region(NamedTuple):
-    """One way to fail: a cut set at a point, and a quadratic for each entry."""
+class Part(NamedTuple):
+    """The least of the planes through ``value`` at ``point``. Several ``faces`` make a corner."""
 
+    entry: int
     point: Array
-    entries: tuple[int, ...]
-    quadratics: tuple[Quadratic, ...]
-
-    @property
-    def weakest(self) -> Quadratic:
-        return min(self.quadratics, key=lambda quadratic: quadratic.value)
-
-    def overshoots(self, other: Region) -> bool:
-        """Whether it predicts more than was found at another point of its cut set."""
-        if set(self.entries) != set(other.entries):
-            return False
-        guess = min(float(quadratic(other.point[None])[0]) for quadratic in self.quadratics)
-        return guess > other.weakest.value + _TOO_HIGH * other.weakest.slope
+    value: float
+    gradient: Array
+    faces: Array
 
 
-@dataclass(frozen=True, eq=False)
 class Predictor:
-    """A tail's quantity, as the worst of its regions. A *part* is one entry in one region."""
+    """Planes alone until it is fitted. ``entries`` are those that it predicts, in order."""
 
-    definition: TailDefinition
-    regions: tuple[Region, ...]
+    def __init__(self, state: LimitState, parts: Sequence[Part]) -> None:
+        self._state, self.parts = state, sorted(parts, key=lambda part: part.entry)
+        owners = [part.entry for part in self.parts]
+        self.entries, self._firsts, self._owners = np.unique(owners, True, True)
+        self._points, self._values, self._gradients = (
+            np.array([getattr(part, name) for part in self.parts])
+            for name in ("point", "value", "gradient")
+        )
+        self._faces = np.vstack([part.faces for part in self.parts])
+        counts = [len(part.faces) for part in self.parts]
+        self._offsets = np.concatenate([p.value - p.faces @ p.point for p in self.parts])
+        self._first_faces = np.cumsum([0, *counts[:-1]])
+        self._fit: Fit | None = None
+        self._factors = np.zeros((len(self.entries), 4))
+        self._tangents: dict[str, tuple[Array, Array]] = {}
 
     @property
-    def points(self) -> Array:
-        return np.array([region.point for region in self.regions])
+    def uses_coarse(self) -> bool:
+        return bool(self._factors[:, 3].any())
 
-    @property
-    def values(self) -> Array:
-        """Each part at its own point."""
-        return np.array([q.value for region in self.regions for q in region.quadratics])
+    def __call__(self, points: Array) -> Array:
+        """Return each entry at each point: (points, entries)."""
+        size = max(_NUMBERS_HELD // (4 * len(self.parts) + 8 * points.shape[1] + 400), 64)
+        blocks = (self.of_parts(points[i : i + size]) for i in range(0, len(points), size))
+        return np.vstack([self._highest(block) for block in blocks])
 
-    @property
-    def plain_fold(self) -> float:
-        """The rise that makes the tail e times rarer, if its steepest part were a plane."""
-        slopes = [q.slope for region in self.regions for q in region.quadratics]
-        return max(slopes) / hazard(self.definition.p)
+    def of_parts(self, points: Array) -> Array:
+        """Return each part at each point, with its entry's correction: (points, parts)."""
+        planes = self._planes(points)
+        if self._fit is None:
+            return planes
+        added = self._kriging.predict(self._fit, points)
+        used = self._factors.any(axis=0)
+        bent = np.einsum("nek,ek->ne", self._shapes(points, planes, used), self._factors)
+        # A plane in the inputs' own units is no extrapolation.
+        own = np.where(self._is_exact, bent, 0.0)
+        added = own + np.clip(added + bent - own, -self._bound, self._bound)
+        if self._is_smooth.any():
+            added += (self._tangents_at(points) - self._highest(planes)) * self._is_smooth
+        return planes + added[:, self._owners]
 
-    def parts(
-        self, points: Array, shape: Callable[[Quadratic, Array], Array] = Quadratic.__call__
-    ) -> Array:
-        """Return each part at each point, as (parts, points)."""
-        found = [shape(q, points) for region in self.regions for q in region.quadratics]
-        return self.confined(np.array(found), points)
+    def fit(self, pilot: Pilot, weights: Array) -> Array:
+        """Correct the planes by these runs. Return each run's errors, had it been left out.
 
-    def confined(self, parts: Array, points: Array) -> Array:
-        """Take a region's parts away on the side of each point at which it overshoots.
-
-        Where an output levels off, the tangent at a safer point lies above the whole tail. The
-        largest part would then be the one that knows least of it.
+        ``weights`` (runs, entries) say how much each error matters.
         """
-        rows = self._by_region(parts)
-        for index, other in self._overshot:
-            own = self.regions[index].point
-            way = other - own
-            rows[index][:, points @ way > (other + own) @ way / 2] = -np.inf
-        return parts
+        points, sloped, size = pilot.points, pilot.sloped, pilot.points.shape[1]
+        steps = _STEP * np.vstack([np.eye(size), -np.eye(size)]) if sloped else np.empty((0, size))
+        at = np.vstack([points, (points[:sloped, None] + steps).reshape(-1, size)])
+        planes = self._planes(at)
+        shapes = self._shapes(at, planes, np.array([1, 1, 1, self._state.coarse is not None]))
+        self._kriging = Kriging(points, sloped)
 
-    @cached_property
-    def _overshot(self) -> list[tuple[int, Array]]:
-        pairs = permutations(enumerate(self.regions), 2)
-        return [(index, other.point) for (index, one), (_, other) in pairs if one.overshoots(other)]
+        def fitted(factors: Array, is_smooth: bool = False) -> tuple[Fit, Array]:
+            trend = self._tangents_at(at) if is_smooth else self._highest(planes)
+            trend = trend + np.einsum("nek,ek->ne", shapes, factors)
+            sides = trend[len(points) :].reshape(sloped, 2, size, len(self.entries))
+            slopes = (sides[:, 0] - sides[:, 1]).swapaxes(1, 2) / (2 * _STEP)
+            slopes = np.nan_to_num(pilot.slopes[:, self.entries] - slopes, posinf=0, neginf=0)
+            misses = pilot.values[:, self.entries] - trend[: len(points)]
+            return self._kriging.fit(misses, slopes, weights), np.abs(misses).max(axis=0)
 
-    def _by_region(self, parts: Array) -> list[Array]:
-        return np.split(parts, np.cumsum([len(region.entries) for region in self.regions])[:-1])
+        misses = pilot.values[:, self.entries] - self._highest(planes)[: len(points)]
+        self._factors = np.zeros_like(self._factors)
+        self._is_exact = np.zeros(len(self.entries), dtype=bool)
+        fit, self._bound = fitted(self._factors)
+        for is_exact, factors in self._candidates(shapes[: len(points)], misses, weights):
+            trial, largest = fitted(factors)
+            fit, wins = fit.better(trial, _GAIN)
+            self._factors[wins], self._is_exact[wins] = factors[wins], is_exact
+            self._bound[wins] = (largest if is_exact else np.abs(misses).max(axis=0))[wins]
+        self._is_smooth = np.zeros(len(self.entries), dtype=bool)
+        if len(self._faces) > len(self.entries):  # What looks like a kink may be a strong curve.
+            trial, largest = fitted(0 * self._factors, is_smooth=True)
+            fit, self._is_smooth = fit.better(trial, _GAIN)
+            self._factors[self._is_smooth], self._bound[self._is_smooth] = (
+                0.0,
+                largest[self._is_smooth],
+            )
+        self._fit, self._bound = fit, _MOST_EXTRAPOLATED * self._bound
+        return fit.errors
 
-    def moved(self, values: Array) -> Predictor:
-        """Return the same shapes through other ``values``: a row of all entries for each region."""
-        regions = []
-        for region, row in zip(self.regions, values, strict=True):
-            pairs = zip(region.quadratics, region.entries, strict=True)
-            quadratics = tuple(replace(q, value=float(row[entry])) for q, entry in pairs)
-            regions.append(region._replace(quadratics=quadratics))
-        return replace(self, regions=tuple(regions))
-
-    def combine(self, parts: Array) -> Array:
-        return np.max([rows.min(axis=0) for rows in self._by_region(parts)], axis=0)
-
-    def projected(self, level: float) -> list[DesignPoint]:
-        """Return where the regions' planes reach a level, if that is close to their points."""
-        found: list[DesignPoint] = []
-        for region in self.regions:
-            slopes = np.array([q.gradient for q in region.quadratics])
-            offsets = np.array([q.plane(0 * region.point) for q in region.quadratics])
-            point, shares = planes.nearest(offsets, slopes, level) or (np.inf, np.empty(0))
-            is_new = all(norm(point - other.point) > SAME for other in found)
-            if is_new and norm(point - region.point) < SAME:
-                cut_set, faces = tuple(dict.fromkeys(region.entries)), slopes[shares > 0]
-                at, index = np.asarray(point), float(norm(point))
-                found.append(DesignPoint(at, level, shares @ slopes, faces, cut_set, index, True))
+    def _candidates(self, shapes: Array, misses: Array, weights: Array) -> list[tuple[bool, Array]]:
+        """Return factors for the shapes: the first as it is, and those of least squares."""
+        found = [(True, np.tile(np.eye(1, 4), (len(self.entries), 1)))]
+        runs = np.median(weights.sum(axis=0) ** 2 / np.maximum(np.sum(weights**2, axis=0), 1e-300))
+        for columns in ([3], [0, 1, 2, 3]) if self._state.coarse else ([0, 1, 2],):
+            if runs >= 3 * len(columns):
+                roots = np.sqrt(weights + 1e-4 * weights.max(axis=0))
+                table = (shapes[..., columns] * roots[..., None]).swapaxes(0, 1)
+                norms = np.maximum(np.linalg.norm(table, axis=1, keepdims=True), 1e-300)
+                # A shape that is only rounding, as that of normal inputs is, has no factor.
+                norms[norms < 1e-6 * np.linalg.norm(misses * roots, axis=0)[:, None, None]] = np.inf
+                inverse = np.linalg.pinv(table / norms, rcond=1e-4) / norms.swapaxes(1, 2)
+                factors = np.zeros((len(self.entries), 4))
+                factors[:, columns] = np.einsum("ekn,ne->ek", inverse, misses * roots)
+                found.append((False, factors))
         return found
 
-    def shares(self) -> Array:
-        """Roughly how much of the tail each region has, but never so little that it is ignored."""
-        values = np.array([region.weakest.value for region in self.regions])
-        slopes = np.array([max(region.weakest.slope, 1e-300) for region in self.regions])
-        shares = np.exp(self.definition.radius * np.maximum((values - values.max()) / slopes, -50))
-        return 0.7 * shares / shares.sum() + 0.3 / len(shares)
+    def _planes(self, points: Array) -> Array:
+        faces = points @ self._faces.T + self._offsets
+        if len(self._faces) == len(self.parts):
+            return faces
+        return np.minimum.reduceat(faces, self._first_faces, axis=1)
+
+    def _tangents_at(self, points: Array) -> Array:
+        """Return one plane for each entry: that of its nearest part."""
+        at, values, slopes = (
+            a[self._firsts] for a in (self._points, self._values, self._gradients)
+        )
+        return values + points @ slopes.T - np.sum(slopes * at, axis=1)
+
+    def _highest(self, parts: Array) -> Array:
+        if len(self.parts) == len(self.entries):
+            return parts
+        return np.maximum.reduceat(parts, self._firsts, axis=1)
+
+    def _shapes(self, points: Array, planes: Array, used: Array) -> Array:
+        """Return four ways for each entry to leave its plane, none of which has a slope there.
+
+        They are a plane in the inputs' own units, a bend along the slope, one across it, and the
+        coarse model's own curvature.
+        """
+        found = np.zeros((len(points), len(self.parts), 4))
+        linear = points @ self._gradients.T - np.sum(self._gradients * self._points, axis=1)
+        if used[0]:
+            at, slopes = self._tangent("inputs")
+            found[..., 0] = self._state.inputs(points) @ slopes.T + at - linear
+        if used[1] or used[2]:
+            found[..., 1] = linear**2 / np.maximum(np.sum(self._gradients**2, axis=1), 1e-300)
+            found[..., 2] = np.sum(points**2, axis=1)[:, None] - 2 * points @ self._points.T
+            found[..., 2] += np.sum(self._points**2, axis=1) - found[..., 1]
+        if used[3] and self._state.coarse is not None:
+            at, slopes = self._tangent("coarse")
+            coarse = self._state.coarse.values(points)[:, self.entries[self._owners]]
+            found[..., 3] = coarse - points @ slopes.T - at
+        found[~np.isfinite(found)] = 0.0
+        if len(self.parts) == len(self.entries):
+            return found
+        is_highest = planes == self._highest(planes)[:, self._owners]
+        return np.add.reduceat(found * is_highest[..., None], self._firsts, axis=1)
+
+    def _tangent(self, kind: str) -> tuple[Array, Array]:
+        """Return each part's plane in the inputs, or the coarse model's, as offset and slope."""
+        if kind not in self._tangents:
+            offsets, slopes = np.zeros(len(self.parts)), np.zeros(self._gradients.shape)
+            size, owners, coarse = slopes.shape[1], self.entries[self._owners], self._state.coarse
+            for point in np.unique(self._points, axis=0):
+                own = (self._points == point).all(axis=1)
+                if kind == "inputs" or coarse is None:
+                    offsets[own], slopes[own] = self._state.input_planes(
+                        point, self._gradients[own]
+                    )
+                    continue
+                steps = _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+                seen = np.nan_to_num(coarse.values(point + steps)[:, owners[own]], posinf=0)
+                slopes[own] = (seen[1 : size + 1] - seen[size + 1 :]).T / (2 * _STEP)
+                offsets[own] = seen[0] - slopes[own] @ point
+            self._tangents[kind] = offsets, slopes
+        return self._tangents[kind]

@@ -1,1 +1,0 @@
-"""Judges one fixed design: evidence, verdicts, the optimality bound and the certificate."""

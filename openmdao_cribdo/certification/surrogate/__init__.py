@@ -1,1 +1,0 @@
-"""Judge a design on a few true runs, with predictors of its tails as control variates."""

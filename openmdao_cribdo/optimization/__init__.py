@@ -1,1 +1,0 @@
-"""Moves the design: the loop of looks, and a file for each strategy."""

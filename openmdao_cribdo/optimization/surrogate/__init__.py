@@ -1,1 +1,0 @@
-"""Optimize on the true model at a few design points."""

@@ -1,0 +1,1 @@
+"""Importance sampling from a mixture of normals that is adapted to the tails."""

@@ -1,0 +1,41 @@
+"""Evidence against an interval: failures that were seen before the samples that it rests on."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.linalg import norm
+from scipy import special
+
+from openmdao_cribdo.measures.empirical import Empirical
+from openmdao_cribdo.measures.intervals import pof
+from openmdao_cribdo.reliability.importance.adaptation import Adaptation
+
+# Two honest sets of samples disagree at this error about once in a million.
+_ERROR = 1e-3
+# Subset sampling is seldom too high by this factor.
+_SUBSET_FACTOR = 30
+
+
+def exceeds(seen: Empirical, judged: Empirical, level: float) -> bool:
+    """Whether one set of samples shows more beyond a level than the other can account for."""
+    return pof(seen, level, _ERROR).lower > pof(judged, level, _ERROR).upper
+
+
+def objections(adaptation: Adaptation, i: int, judged: Empirical) -> Iterator[str]:
+    """Yield what speaks against ``judged``: tail ``i``'s values in samples of the proposal."""
+    tail, quantity = adaptation.tails[i], adaptation.tails[i].requirement.quantity
+    level = tail.decisive_level
+    for draw in adaptation.pilot.draws:
+        mass = draw.proposal.likelihood_ratios(draw.points) / len(draw.points)
+        if exceeds(Empirical(quantity(draw.values), mass), judged, level):
+            yield "the pilot samples"
+    reached = adaptation.irregular[i].reached
+    if reached and reached.level >= level:
+        most = pof(judged, reached.level, _ERROR).upper
+        if reached.probability > _SUBSET_FACTOR * most:
+            yield "subset sampling"
+    # A plane through such a probe would hold more than the bound, and the proposal would miss it.
+    most, (points, values) = pof(judged, level, _ERROR).upper, adaptation.search.probed
+    points = points[(quantity(values) > level) & (special.ndtr(-norm(points, axis=1)) > most)]
+    if np.any(-adaptation.proposal.log_density(points) > np.log(most * judged.population)):
+        yield "a probe of the search"

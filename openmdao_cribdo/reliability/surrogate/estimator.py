@@ -1,0 +1,397 @@
+"""Judge many requirements on a few fresh runs, each with as many as its own verdict needs.
+
+A requirement is *screened* if it is constant or far from its limit, *predicted* if a predictor
+serves as its control variate, and otherwise *irregular*: importance sampling with no predictor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from openmdao_cribdo import progress
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.reliability.estimator import (
+    SURROGATE,
+    Doubt,
+    Estimate,
+    Estimator,
+    Forecast,
+    Runs,
+)
+from openmdao_cribdo.reliability.importance.estimator import FEWEST_IF_FITTED, ImportanceSampling
+from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.reliability.regions import Regions
+from openmdao_cribdo.reliability.requirement import Requirement
+from openmdao_cribdo.reliability.screened import Planes, ScreenedEstimate
+from openmdao_cribdo.reliability.surrogate import sizing
+from openmdao_cribdo.reliability.surrogate.corrected_tail import CorrectedEstimate, CorrectedTail
+from openmdao_cribdo.reliability.surrogate.mean import MeanEstimate, PredictedMean
+from openmdao_cribdo.reliability.surrogate.pilot import MOST_SLOPES, Pilot, around
+from openmdao_cribdo.reliability.surrogate.prediction import Prediction
+from openmdao_cribdo.reliability.surrogate.tracker import Tracker
+
+# Probes and a pilot serve until the design points have moved by this many standard deviations, or
+# their slopes by a fifth as much. An objective's optimum is thrice as sensitive to its slope.
+_SERVES = 0.7
+# A predictor whose errors are below this part of its scale gains nothing from a larger pilot.
+_GOOD, _MOST_PILOTS, _ROUGH_PILOT = 0.05, 6, 200
+# A predictor is poor if its verdict would take more runs than importance sampling does without it.
+_POOR = 1200
+# The runs for that: the fewest with which it can start, and the most for its search and a stage.
+_IRREGULAR = 3000, 6000
+
+
+class ControlVariate(Estimator):
+    """``precision`` is the back-off that is worth its runs, in logarithms of the probability."""
+
+    is_joint, stages, fewest = False, 3, 10
+
+    def __init__(self, requirements: Sequence[Requirement], at_limit: bool = False) -> None:
+        super().__init__(requirements)
+        self.tracker, self.precision = Tracker(requirements, at_limit), sizing.USUAL_PRECISION
+        self.prediction: Prediction | None = None
+        self.irregular: ImportanceSampling | None = None
+        self.pilot: Pilot | None = None
+        self._at_limit, self._moved, self._error = at_limit, 0.0, 0.04
+        self._anchors: Pilot | None = None
+        self._screened: dict[Requirement, Planes] = {}
+        self._without: list[Requirement] = []  # The irregular ones.
+        self._notes: dict[Requirement, str] = {}
+        self._is_stale = False  # Whether importance sampling has to adapt again.
+        self.pilots, self._is_probed = 0, False
+
+    def locate(self, state: LimitState, rng: np.random.Generator, is_near: bool = True) -> None:
+        """Follow the design points to another design, and the pilot too if that ``is_near``."""
+        if state is self.tracker.state:
+            return
+        self.tracker.locate(state, rng)
+        self._is_probed &= is_near
+        self.prediction, before, runs = None, self._anchors, self.tracker.search.runs
+        if self.pilot is None or before is None:
+            return
+        known = {point.tobytes() for point in runs.linearised(runs.tracked)}
+        kept = np.array([not u.any() or u.tobytes() in known for u in before.points], dtype=bool)
+        if kept.any():
+            before = Pilot(before.points[kept], before.values[kept], before.slopes[kept])
+            after = Pilot.linearised(runs, before.points)
+            self._moved += self._change(before, after)
+            self.pilot, self._anchors = self.pilot.moved(before, after), after
+        if not (kept.any() and self._moved < _SERVES):
+            self.pilot, self._is_probed = None, False
+
+    @property
+    def is_explored(self) -> bool:
+        """Whether the probes and the pilot that it has serve at the design last located."""
+        return self._is_probed
+
+    def least_cost(self) -> float:
+        """Return about the fewest runs in which it can still come to a verdict."""
+        if self.tracker.state is None:
+            return 0.0
+        size, centres = self.tracker.state.dimension, self._region_count()
+        exploring = min(3 * size * size, 176) + 2 * size + 12 + 4 * centres
+        return (0 if self.is_explored else exploring) + 4 + 24 * centres
+
+    def adapt(self, state: LimitState, rng: np.random.Generator, runs: float = np.inf) -> None:
+        self.locate(state, rng)
+        if self.prediction is not None:
+            return
+        tracker, start = self.tracker, self.tracker.search.runs.count
+        is_new, self._is_stale = self.pilot is None, self._is_stale or not self._is_probed
+        if not self._is_probed:
+            progress.stage("probing for other ways to fail")
+            self._is_probed, self._screened = True, {}
+            tracker.explore()
+            self._screen(*tracker.search.probed)
+        self._give_up([own for own in self._predicted if tracker.is_irregular(own)], "has no slope")
+        with state.probing():
+            self._learn(rng, is_new, runs - (tracker.search.runs.count - start))
+        left = runs - (tracker.search.runs.count - start)
+        if self.prediction is not None:
+            self._give_up(self._poor(left), "is predicted too poorly")
+            self.prediction.of = {own: self.prediction.of[own] for own in self._predicted}
+        if self._without and self._is_stale:
+            if self.irregular is None or self.irregular.requirements != self._without:
+                self.irregular = ImportanceSampling(self._without)
+            most = int(min(_IRREGULAR[1], left))
+            self.irregular.adapt(state, rng, at_limit=self._at_limit, most_runs=most)
+            self._is_stale = False
+
+    def forecasts(self, error: float, runs: float) -> dict[Requirement, Forecast]:
+        """Foresee the economical stage for limits that all bind, within so many runs."""
+        found, self._error = {}, error
+        if self.prediction is not None:
+            limited = {own: each for own, each in self.prediction.of.items() if own.is_limited}
+            counts = {r: sizing.economical(p, self.precision, error) for r, p in limited.items()}
+            binding = {
+                own: min(count, sizing.needed(own, limited[own], error))
+                if sizing.slack(own, limited[own]) > 1.5 * limited[own].scale
+                else count
+                for own, count in counts.items()
+            }
+            part = min(runs / max(self.prediction.visits(binding).sum(), 1), 1.0)
+            found = {
+                own: Forecast(*map(float, limited[own].forecast(max(part * count, 5), error)))
+                for own, count in counts.items()
+            }
+        return found
+
+    def count(self, error: float) -> int:
+        self._error = error
+        return round(self._visits(error).sum() + self._irregular_count(error))
+
+    def estimate(self, state: LimitState, count: int, seed: int) -> list[Estimate]:
+        rng, visits, tracker = np.random.default_rng(seed), self._visits(self._error), self.tracker
+        own = round(count * visits.sum() / max(self.count(self._error), 1))
+        found: dict[Requirement, Estimate] = {}
+        runs, before = Runs(SURROGATE, 0, seed, regions=self._region_count()), state.failed
+        points, values = np.empty((0, state.dimension)), np.empty((0, state.size))
+        if self.prediction is not None and own:
+            visits *= own / visits.sum()
+            picked = rng.choice(len(visits), own, p=visits / visits.sum())
+            points = self.prediction.pool.points[picked]
+            values = state.values(points)
+            masses = self.prediction.pool.mass[picked] / visits[picked]
+            record = {"picked": {"points": points, "masses": masses}}
+            runs = runs._replace(size=own, failed=state.failed - before, record=record)
+            found |= self._corrected(runs, visits, picked, values)
+        if self._without and self.irregular is not None:
+            for each in self.irregular.estimate(state, max(count - own, 1), seed):
+                found[each.requirement] = each
+                if each.doubt and "degenerated" in each.doubt.text:
+                    each.doubt, self._is_stale = each.doubt._replace(is_lasting=False), True
+                runs = runs if own else each.runs
+        far = [each for each in self.requirements if each not in found]
+        for each, planes in self._planes(far, points, values).items():
+            found[each] = ScreenedEstimate(requirement=each, runs=runs, planes=planes)
+            if not planes.is_clear:
+                tracker.joined.add(each)
+                tracker.state = None
+        for each, note in self._notes.items():
+            found[each].notes.append(note)
+        if self.pilot is not None:
+            self.pilot += Pilot.of(points, values)
+        self.prediction = None
+        return [found[each] for each in self.requirements]
+
+    @property
+    def _predicted(self) -> list[Requirement]:
+        return [own for own in self.tracker.near if own not in self._without]
+
+    def _give_up(self, requirements: list[Requirement], why: str) -> None:
+        for own in requirements:
+            self._without = [*self._without, own]
+            self._is_stale = True
+            self._notes[own] = (
+                f"Importance sampling took over for {own.name!r}, whose tail {why}"
+                + (
+                    ": it is flat, jumps, fails to run or has no end of regions." * ("slope" in why)
+                    or "."
+                )
+            )
+
+    def _planes(self, far: list[Requirement], points: Array, values: Array) -> dict:
+        """Bound screened requirements by these runs, and those that the search has made."""
+        runs, regions = self.tracker.search.runs, self.tracker.regions
+        known = runs.linearised(runs.tracked)[:1] or [np.zeros(points.shape[1])]
+        points, values = np.vstack([known, points]), np.vstack([runs.at(known), values])
+        found = {}
+        for own in far:
+            planes = Planes.of(regions.get(own) or Regions(own, radius=1.0), points, values)
+            found[own] = planes.widened(self._screened[own]) if own in self._screened else planes
+        return found
+
+    def _screen(self, points: Array, values: Array) -> None:
+        """Give a search of its own to each requirement that the probes leave in doubt."""
+        tracker = self.tracker
+        near, assert_state = set(tracker.near), tracker.state
+        assert assert_state is not None
+        far = [own for own in self.requirements if own not in near]
+        self._screened = self._planes(far, points, values)
+        doubtful = [own for own, planes in self._screened.items() if not planes.is_clear]
+        if doubtful:
+            self._give_up([own for own in near if tracker.is_irregular(own)], "has no slope")
+            tracker.joined.update(doubtful)
+            tracker.locate(assert_state, np.random.default_rng(0))
+
+    def _learn(self, rng: np.random.Generator, is_new: bool, runs: float) -> None:
+        """Fit the predictor, to a pilot that grows for as long as it saves more than it costs."""
+        tracker, predicted, evaluations = self.tracker, self._predicted, self.tracker.search.runs
+        if not predicted:
+            self.pilot = self._anchors = None
+            return
+        start = evaluations.count
+        centres = np.unique([u for own in predicted for u in tracker.centres(own)], axis=0)
+        self._anchors = Pilot.linearised(evaluations, centres)
+        if is_new or self.pilot is None:
+            self.pilot, self._moved = self._first_pilot(centres, rng), 0.0
+            self.pilots += 1
+        self.prediction, wanted = Prediction(tracker, predicted, self.pilot, rng), np.inf
+        for _ in range(_MOST_PILOTS if is_new else 0):
+            usable = {own: each for own, each in self.prediction.of.items() if not each.is_flat}
+            counts = {own: self._foreseen(own) for own in usable}
+            total, spent = self.prediction.visits(counts).sum(), evaluations.count - start
+            rough = {r: n for r, n in counts.items() if usable[r].spread > _GOOD * usable[r].scale}
+            size = int(np.clip(spent, 16, 128))
+            visits = self.prediction.visits(rough)
+            # A rough predictor is given a few hundred runs in any case, as a kink needs them.
+            is_rough = any(usable[own].spread > 4 * _GOOD * usable[own].scale for own in rough)
+            has_stalled = total > wanted - size / 4 and not (is_rough and spent < _ROUGH_PILOT)
+            if visits.sum() < 3 * size or has_stalled or spent + 4 * size > runs:
+                break
+            progress.stage("pilot runs", size)
+            points = self.prediction.pool.points[
+                rng.choice(len(visits), size, p=visits / visits.sum())
+            ]
+            self.pilot += Pilot.of(points, evaluations.values(points))
+            self.prediction, wanted = Prediction(tracker, predicted, self.pilot, rng), total
+
+    def _foreseen(self, own: Requirement) -> float:
+        """The runs that it will take. A driver will bring one that is near to its limit."""
+        assert self.prediction is not None
+        predicted = self.prediction.of[own]
+        if self._at_limit and own.is_limited and sizing.slack(own, predicted) < predicted.deviation:
+            return sizing.economical(predicted, self.precision, self._error)
+        return sizing.needed(own, predicted, self._error)
+
+    def _first_pilot(self, centres: Array, rng: np.random.Generator) -> Pilot:
+        """With gradients, a few more points than inputs show every entry's curvature."""
+        runs, (count, size) = self.tracker.search.runs, centres.shape
+        origin, anchors = np.zeros((1, size)), self._anchors
+        assert anchors is not None
+        room = MOST_SLOPES // size - count
+        sloped = min(max(size + 3, 2 * count + 2), room) * (runs.has_gradients and 2 * room > size)
+        progress.stage("pilot runs", 2 * sloped or 2 * size + 10)
+        if room < 0 or runs.step > 0.1:
+            anchors = Pilot.of(anchors.points, anchors.values)
+        if sloped > 0:
+            pilot = anchors + Pilot.linearised(runs, around(centres, sloped, rng))
+        else:
+            # A coarse model brings the curvatures, and needs only to be scaled.
+            inputs = 2 * min(size, 3 if runs.function.coarse else 29)
+            points = around(centres, inputs + 4 * count + 6, rng)
+            pilot = anchors + Pilot.of(points, runs.values(points))
+        is_centre = not centres.any(axis=1).all()
+        return pilot if is_centre else pilot + Pilot.of(origin, np.array(runs.at(list(origin))))
+
+    def _poor(self, runs: float) -> list[Requirement]:
+        """Return the requirements that are better off with no predictor, if that can be paid."""
+        assert self.prediction is not None
+        found = []
+        for own, each in self.prediction.of.items():
+            if isinstance(each, PredictedMean):
+                continue
+            slope = max(point.slope for point in self.tracker.regions[own].points)
+            is_wild = each.is_flat or each.deviation > 10 * slope or each.spread > each.deviation
+            if is_wild and (each.is_flat or runs > _IRREGULAR[0]):
+                found.append(own)
+            elif self._foreseen(own) > _POOR / 2 and each.spread > 0.3 * each.scale:
+                room = abs(sizing.slack(own, each)) if own.is_limited else 0.0
+                if each.forecast(_POOR, self._error).back_off < max(room, 0.5 * each.scale):
+                    continue
+                if runs > _IRREGULAR[0]:
+                    found.append(own)
+                else:
+                    self._notes[own] = f"{own.name!r} is predicted poorly, so its back-off is wide."
+        return found
+
+    def _visits(self, error: float) -> Array:
+        if self.prediction is None or not self.prediction.of:
+            return np.zeros(0)
+        of = self.prediction.of
+        return self.prediction.visits(
+            {own: 30 if of[own].is_flat else sizing.needed(own, of[own], error) for own in of}
+        )
+
+    def _irregular_count(self, error: float) -> float:
+        """Enough for the weights to be trusted, and for the pilot's estimates to be decided."""
+        if not self._without or self.irregular is None or self.irregular.adaptation is None:
+            return 0.0
+        adaptation, widths = self.irregular.adaptation, []
+        for tail in adaptation.tails:
+            is_decided = tail.at_threshold and tail.requirement.p and tail.probability
+            widths.append(abs(np.log(tail.p / tail.probability)) - 0.1 if is_decided else 0.0)
+        relative = max(min(widths), 2 * self.precision) / (1.3 - special.ndtri(error))
+        wanted = adaptation.spread * max(relative**-2, 1.5 * FEWEST_IF_FITTED)
+        return float(np.clip(wanted, 600, max(_IRREGULAR[1] - adaptation.runs, 2000)))
+
+    def _corrected(self, runs: Runs, visits: Array, picked: Array, values: Array) -> dict:
+        prediction = self.prediction
+        assert prediction is not None
+        found: dict[Requirement, Estimate] = {}
+        surprises, points = dict[int, None](), prediction.design_points()
+        for own, each in prediction.of.items():
+            true = own.quantity(values)
+            if isinstance(each, PredictedMean):
+                misses, ratios = true - each.values[picked], each.mass[picked] / visits[picked]
+                found[own] = MeanEstimate(
+                    requirement=own,
+                    runs=runs,
+                    predicted=each,
+                    prediction=prediction,
+                    misses=misses,
+                    ratios=ratios,
+                )
+                continue
+            tail = CorrectedTail(each, visits, picked, true)
+            found[own] = CorrectedEstimate(
+                requirement=own,
+                runs=runs,
+                tail=tail,
+                prediction=prediction,
+                points=prediction.pool.points[picked],
+                design_points=points[own],
+            )
+            surprises |= dict.fromkeys(tail.surprises()[:3].tolist())
+        rows = list(surprises)
+        for own in self._with_new_regions(prediction.pool.points[picked[rows]], values[rows]):
+            text = f"A fresh run of {own.name!r} has shown another failure region."
+            if own in found:
+                found[own] = replace(found[own], doubt=Doubt(text, is_lasting=False))
+        return found
+
+    def _with_new_regions(self, points: Array, values: Array) -> list[Requirement]:
+        """Search from runs that were far worse than predicted, and say for whom that was news."""
+        tracker = self.tracker
+        if not len(points) or tracker.state is None:
+            return []
+        before = {own: len(regions.within(1.5)) for own, regions in tracker.regions.items()}
+        with tracker.state.probing():
+            tracker.search.follow(points, values)
+        return [
+            own for own, count in before.items() if len(tracker.regions[own].within(1.5)) > count
+        ]
+
+    def _region_count(self) -> int:
+        """The number of failure regions found. One that entries share counts once."""
+        ways = np.empty((0, self.tracker.search.runs.function.dimension))
+        for own in self._predicted:
+            for point in self.tracker.regions[own].distinct() if own.has_tail else ():
+                if (ways @ point.direction).max(initial=0) < 0.95:
+                    ways = np.vstack([ways, point.direction])
+        return len(ways)
+
+    def _change(self, before: Pilot, after: Pilot) -> float:
+        """How far the entries that are predicted have moved at their own points."""
+        largest = 0.0
+        for own in self._predicted:
+            rows = [(before.points == u).all(axis=1) for u in self.tracker.centres(own)]
+            rows = np.flatnonzero(np.any(rows, axis=0)) if rows else []
+            if not len(rows):
+                return np.inf
+            for row in rows:
+                entry = own.entries[after.values[row, own.entries].argmax()]
+                rise = abs(after.values[row, entry] - before.values[row, entry])
+                turn = np.linalg.norm(after.slopes[row, entry] - before.slopes[row, entry])
+                size = max(float(np.linalg.norm(after.slopes[row, entry])), 1e-300)
+                largest = max(
+                    largest,
+                    np.nan_to_num(
+                        max(rise, (15 if own.is_objective else 5) * turn) / size, nan=np.inf
+                    ),
+                )
+        return float(largest)
