@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo.certificate.findings import CertifiedRisk, Findings
+from openmdao_cribdo.certificate.table import Row, rows_of, table
 from openmdao_cribdo.certificate.wording import (
+    constraint_text,
     input_text,
     listed,
     model_facts,
     shown,
     stored_number,
 )
-from openmdao_cribdo.measures.risk import TITLES
 
 _STATUS = {
     "not converged": "The driver did not report convergence.",
@@ -22,7 +23,7 @@ _STATUS = {
     "out of budget": "OUT OF BUDGET: the model runs ran out before the work was done.",
     "interrupted": "INTERRUPTED: the run was stopped before the work was done.",
 }
-_MOST_INPUTS, _MOST_POINTS = 8, 3
+_MOST_INPUTS, _MOST_POINTS, _MOST_DETAILED, _MOST_NOMINAL = 8, 3, 2, 12
 
 
 def headline(certificate: Findings) -> str:
@@ -45,27 +46,6 @@ def headline(certificate: Findings) -> str:
     return f"{status} {finding}" if status else finding
 
 
-def system_name(system: str | list[list[int]]) -> str:
-    """Return what stands for the whole of a system, such as "worst entry"."""
-    if isinstance(system, str):
-        return "worst entry" if system == "series" else "all entries"
-    return "its cut set" if len(system) == 1 else f"worst of {len(system)} cut sets"
-
-
-def described(risk: Any) -> str:
-    """Return the name of a risk's measure, with its level."""
-    title, units = TITLES[risk.measure], f" {risk.units}" if risk.units else ""
-    title += f", {system_name(risk.system)}" if risk.system else ""
-    if risk.threshold is not None:
-        return (
-            f"{title} {'above' if risk.tail == 'upper' else 'below'} {shown(risk.threshold)}{units}"
-        )
-    title += "" if risk.alpha is None else f" at {risk.alpha:.10g}"
-    return (
-        title + (" of the lower tail" if risk.tail == "lower" else "") + (units and f", in{units}")
-    )
-
-
 def conditions(certificate: Findings) -> str:
     """Return which of the paper's certifiability conditions the design meets."""
     return {
@@ -77,7 +57,8 @@ def conditions(certificate: Findings) -> str:
 
 
 def summary(certificate: Findings) -> str:
-    lines = [headline(certificate), ""]
+    rows = rows_of(certificate)
+    lines = [headline(certificate), "", *table(rows), *_nominal_lines(certificate), ""]
     values = [*certificate.design.items(), ("objective", certificate.objective)]
     for name, value in values:
         if value is not None:
@@ -85,8 +66,8 @@ def summary(certificate: Findings) -> str:
     if certificate.lower_bound is not None:
         gap = "" if certificate.gap is None else f", gap {certificate.gap:.2g}"
         lines.append(f"  bound on the sampled optimum = {shown(certificate.lower_bound, 7)}{gap}")
-    for name, risk in certificate.risks.items():
-        lines += ["", f"{name}: {described(risk)}", *(f"  {line}" for line in _risk_lines(risk))]
+    for row in _detailed(rows):
+        lines += ["", f"{row.name}:", *(f"  {line}" for line in _risk_lines(row.risk))]
     for path, model in certificate.provenance.get("models", {}).items():
         lines += ["", f"Inputs of {path or 'the model'}", *(f"  {x}" for x in _input_lines(model))]
     lines += ["", f"Certifiability conditions met: {conditions(certificate)}."]
@@ -100,15 +81,30 @@ def summary(certificate: Findings) -> str:
     return "\n".join(lines).replace("\n\n\n", "\n\n")  # There may be no design to show.
 
 
+def _nominal_lines(certificate: Findings) -> list[str]:
+    constraints, lines = certificate.provenance.get("nominal_constraints", {}), []
+    for is_reached, title in (
+        (True, "Nominal only, with NO limit on their risk"),
+        (False, "Nominal constraints that no uncertain input reaches"),
+    ):
+        own = [constraint_text(n, c) for n, c in constraints.items() if c["reached"] == is_reached]
+        if own:
+            text = f"{title}: {listed(own, _MOST_NOMINAL)}"
+            lines += textwrap.wrap(text, 100, subsequent_indent="  ", break_long_words=False)
+    return lines and ["", *lines]
+
+
+def _detailed(rows: list[Row]) -> list[Row]:
+    """Return the few risks that matter most. ``risks`` has as much on the others."""
+    if len(rows) <= _MOST_DETAILED:
+        return rows
+    return [row for row in rows[:_MOST_DETAILED] if row is rows[0] or row.slack < 1]
+
+
 def _risk_lines(risk: CertifiedRisk) -> list[str]:
-    lines = [
-        f"estimate {shown(risk.estimate)}, between {shown(risk.lower)} and {shown(risk.upper)}"
-        + " (one-sided towards the limit)" * risk.one_sided
-    ]
-    if risk.verdict:
-        needed = risk.samples_needed
-        advice = f"; about {needed:,} samples would decide it" if needed else ""
-        lines.append(f"limit {shown(risk.limit)}: {risk.verdict}{advice}")
+    lines = ["its interval is one-sided towards the limit"] * risk.one_sided
+    if risk.samples_needed:
+        lines.append(f"about {risk.samples_needed:,} samples would decide it")
     tail, own = risk.effective_tail_samples, risk.sampled_value
     method = "bootstrap, in-sample" if risk.in_sample else risk.method
     lines.append(

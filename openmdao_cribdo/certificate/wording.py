@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo._json import decoded_number
+from openmdao_cribdo.measures.risk import TITLES
 
 Record = dict[str, Any]
 _MOST_LISTED = 6
@@ -29,6 +30,42 @@ def listed(parts: list[str], most: int = _MOST_LISTED) -> str:
     """Return the first few parts, and how many more there are."""
     more = len(parts) - most
     return ", ".join(parts[:most]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def span(value: Any) -> str:
+    """Return a number or a short array, or the range of a long one."""
+    values = np.ravel(value)
+    if values.min() == values.max():
+        return shown(values[0])
+    return shown(values) if len(values) <= 3 else f"{shown(values.min())} to {shown(values.max())}"
+
+
+def system_name(system: str | list[list[int]]) -> str:
+    """Return what stands for the whole of a system, such as "worst entry"."""
+    if isinstance(system, str):
+        return "worst entry" if system == "series" else "all entries"
+    return "its cut set" if len(system) == 1 else f"worst of {len(system)} cut sets"
+
+
+def described(risk: Any) -> str:
+    """Return the name of a risk's measure, with its level."""
+    title, units = TITLES[risk.measure], f" {risk.units}" if risk.units else ""
+    title += f", {system_name(risk.system)}" if risk.system else ""
+    if risk.threshold is not None:
+        side = "above" if risk.tail == "upper" else "below"
+        return f"{title} {side} {span(risk.threshold)}{units}"
+    title += "" if risk.alpha is None else f" at {risk.alpha:.10g}"
+    return (
+        title + (" of the lower tail" if risk.tail == "lower" else "") + (units and f", in{units}")
+    )
+
+
+def constraint_text(name: str, record: Record) -> str:
+    """Return a nominal constraint, such as "sag <= 1 m"."""
+    bounds = {side: span(decoded_number(value)) for side, value in record["bounds"].items()}
+    signs = {"lower": ">=", "upper": "<=", "equals": "="}
+    text = f"{name} " + " and ".join(f"{signs[side]} {bound}" for side, bound in bounds.items())
+    return f"{text} {record['units'] or ''}".rstrip()
 
 
 def stored_number(value: Any) -> str:

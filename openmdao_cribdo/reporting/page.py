@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo.certificate.record import Certificate
-from openmdao_cribdo.certificate.summary import described, headline
-from openmdao_cribdo.certificate.wording import shown
+from openmdao_cribdo.certificate.summary import headline
+from openmdao_cribdo.certificate.wording import described, shown
 from openmdao_cribdo.files.paths import PathLike, replacing
 from openmdao_cribdo.reporting import plots
 from openmdao_cribdo.reporting.inputs import inputs_section

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from openmdao_cribdo.certificate.summary import system_name
+from openmdao_cribdo.certificate.wording import system_name
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.reporting.run import RecordedRisk
 

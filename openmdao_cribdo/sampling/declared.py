@@ -11,7 +11,7 @@ from openmdao.utils.units import unit_conversion
 
 from openmdao_cribdo._typing import Array
 
-_NO_BOUND = 1e30  # OpenMDAO's INF_BOUND.
+NO_BOUND = 1e30  # OpenMDAO's INF_BOUND.
 
 
 class Declared(NamedTuple):
@@ -86,7 +86,7 @@ def _arrays(meta: Mapping[str, Any], shape: tuple[int, ...], own_units: str | No
     def bound(side: str, default: float) -> Array:
         given = meta[side] if meta.get("equals") is None else meta["equals"]
         value = np.broadcast_to(default if given is None else given, entries.shape)
-        return np.where(np.abs(value) < _NO_BOUND, (value + offset) * factor, default)
+        return np.where(np.abs(value) < NO_BOUND, (value + offset) * factor, default)
 
     scaler = 1.0 if meta["total_scaler"] is None else np.ravel(meta["total_scaler"])
     scale = np.broadcast_to(np.abs(factor / scaler), entries.shape)

@@ -15,6 +15,7 @@ from openmdao_cribdo._json import encoded
 from openmdao_cribdo.certificate.replay import first_normal, if_small
 from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.reliability.verdicts import Judgement
+from openmdao_cribdo.sampling.declared import NO_BOUND
 from openmdao_cribdo.sampling.roles import local_name
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.study.problem import RiskProblem
@@ -52,7 +53,43 @@ def provenance_of(
     if not is_sampled:
         for record in models.values():  # The design owes nothing to the problem's own samples.
             record.pop("own_samples", None)
-    return encoded({"models": models, "samples": samples, "versions": versions})
+    record = {"models": models, "samples": samples, "versions": versions}
+    if nominal := _nominal_constraints(problem):
+        record["nominal_constraints"] = nominal
+    return encoded(record)
+
+
+def _nominal_constraints(problem: RiskProblem) -> Record:
+    """Return the constraints that no sample has to meet, and whether uncertainty reaches them."""
+    root, wiring = problem.prob.model, Wiring(problem.risks[0].component)
+    sampled = {risk.name for risk in problem.risks}
+    sampled |= {name for group in problem.groups for name in group.sample_outputs()}
+    scattered, trimmed = set(), set()
+    for group in problem.groups:
+        model = group.sampled_model
+        solved = model.evaluator.roles.constraints.trimmed_outputs
+        trimmed |= {group.get_source(name) for name in model.nominal_outputs if name in solved}
+        scattered |= {
+            group.get_source(name)
+            for name in model.nominal_outputs
+            if not model.is_independent(name)
+        }
+    random, reached = (set().union(*map(wiring.downstream, s)) for s in (sampled, scattered))
+    known = root.get_io_metadata("output", ["units"], return_rel_names=False)
+    return {
+        name: {
+            "bounds": {
+                side: meta[side]
+                for side in ("lower", "upper", "equals")
+                if meta[side] is not None and np.any(np.abs(meta[side]) < NO_BOUND)
+            },
+            "units": meta["units"] or known[meta["source"]].get("units"),
+            "reached": meta["source"] in reached,
+        }
+        for name, meta in _openmdao.driver_metadata(problem.prob)[2].items()
+        if meta["source"] not in random
+        and not (meta["source"] in trimmed and meta["equals"] is not None)
+    }
 
 
 def input_assumptions(problem: RiskProblem) -> list[str]:
