@@ -30,6 +30,7 @@ class Display:
         self._is_revealed = self._is_closed = False
         self._held: list[logging.LogRecord] = []
         self._bar: Any = None
+        self._told = ""
         self._state: tuple[str, str, int, int] | None = None
         self._next_bar = self._next_line = 0.0
         self._interval = _FIRST_LINE_INTERVAL
@@ -56,6 +57,8 @@ class Display:
             if _is_watched() and _is_wanted() and _is_first_rank():
                 from tqdm.auto import tqdm
 
+                if self._told and not logger.isEnabledFor(logging.INFO):
+                    tqdm.write(self._told, file=sys.stderr)
                 title, status, done, total = self._state or ("", "", 0, 0)
                 self._bar = tqdm(
                     None,
@@ -69,6 +72,14 @@ class Display:
             else:
                 for record in self._held:
                     _emit(record)
+
+    def tell(self, text: str) -> None:
+        """Log a line that is shown beside a bar too."""
+        with self._lock:
+            self._log(logging.INFO, text)
+            if self._bar is not None and not logger.isEnabledFor(logging.INFO):
+                self._bar.write(text, file=sys.stderr)
+            self._told = text
 
     def warn(self, text: str) -> None:
         with self._lock:

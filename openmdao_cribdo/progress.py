@@ -44,6 +44,15 @@ def call(name: str, cheaper: str | None = None, counts: Counts | None = None) ->
             timer.cancel()
 
 
+def foresee(calls: float, reason: str) -> None:
+    """Say that about so many more runs and gradients are to come, if that is news.
+
+    It is news the first time, and when the whole would pass twice what was last said.
+    """
+    if (current := _current.get()) is not None:
+        current.foresee(calls, reason)
+
+
 def is_in_call() -> bool:
     return _current.get() is not None
 
@@ -125,7 +134,7 @@ class _Call:
         self._runs = self._stored = 0
         self._stage_start = self._expected = self._goal = 0  # Each is a count of runs.
         self._pace, self._seconds_each = _Pace(), 0.0
-        self._foretold = LONG / 2
+        self._foretold, self._foreseen = LONG / 2, 0.0
 
     def begin(self, name: str, expected_runs: float | None) -> None:
         # The last stage's pace counts for a twentieth of this one: 4 slow runs foretell no hours.
@@ -134,6 +143,18 @@ class _Call:
         self._stage_start, self._goal = self._runs, self._runs + round(expected_runs or 0)
         self._expected = self._goal
         self._show(monotonic(), new_stage=True)
+
+    def foresee(self, calls: float, reason: str) -> None:
+        spent = sum(self._counts()) - sum(self._counts_before) if self._counts else self._runs
+        if spent + calls <= 2 * self._foreseen or not spent:
+            return
+        seconds = (monotonic() - self._start) * (1 + calls / spent)
+        text = (
+            f"{self._name} will take about {float(f'{spent + calls:.2g}'):,.0f} runs and gradients"
+        )
+        text += f", or {duration(seconds)} at the pace so far"
+        self.display.tell(f"{text}, because {reason}." if self._foreseen else f"{text}.")
+        self._foreseen = spent + calls
 
     def announce(self, count: int) -> None:
         self._goal, self.pending = max(self._goal, self._runs + count), count

@@ -52,6 +52,10 @@ class Requirement:
     is_certain: bool = False
 
     @property
+    def label(self) -> str:
+        return f"entry {self.entry} of {self.name!r}" if self.entry else repr(self.name)
+
+    @property
     def is_probability(self) -> bool:
         return self.measure in PROBABILITIES
 

@@ -24,7 +24,7 @@ from openmdao_cribdo.study.driver_runner import DriverRunner
 from openmdao_cribdo.study.multipliers import multipliers
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.resampling import samples_in_use, use_samples
-from openmdao_cribdo.study.restarts import loosen_tolerance, settings_kept
+from openmdao_cribdo.study.restarts import loosen_tolerance, scale_objective, settings_kept
 from openmdao_cribdo.study.sources import Source, WrappedModel, sources_of
 from openmdao_cribdo.study.stand_in import StandIn
 from openmdao_cribdo.study.tail_rows import tail_rows
@@ -36,8 +36,6 @@ from openmdao_cribdo.uncertainty.uncertainty import from_normal
 _LONG_SERIES = 8
 # With this many numbers in the arrays of samples, a new setup is quicker than a few gradients.
 _MOST_IDLE = 2**14
-# An early round stops at gains of this part of the objective. The next moves it by far more.
-_ROUGH = 1e-4
 WEIGHTED = "importance"  # The method in the origin of samples that importance sampling has drawn.
 
 
@@ -216,7 +214,10 @@ class OpenMDAOProblem(DesignProblem):
             x.requirement.name: np.array([-x.deviation]) for x in levels if x.entries is not None
         }
         with warnings.catch_warnings(), settings_kept(self.problem):
-            loosen_tolerance(self.problem, _ROUGH * is_rough)
+            if any(own.is_objective and own.is_probability for own in self.requirements):
+                with self.problem.in_forms(forms):  # It changes by orders from round to round.
+                    self.problem.evaluate()
+                    scale_objective(self.problem)
             if self.problem.own_variables():  # A stand-in has no use for gamma, lam or a slack.
                 warnings.filterwarnings("ignore", "The following design variables have no")
             self.runner.solve(forms, verify=not is_rough)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,9 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.rbdo.corrected.model import CorrectedModel, Level, Row, gains, sizes
 from openmdao_cribdo.rbdo.corrected.systems import SystemLevel
-from openmdao_cribdo.rbdo.design_problem import Model
+from openmdao_cribdo.rbdo.design_problem import DesignProblem, Model
 from openmdao_cribdo.reliability.requirement import Requirement, hazard
+from openmdao_cribdo.reliability.sharing import FAR
 from openmdao_cribdo.reliability.surrogate.estimator import ControlVariate
 from openmdao_cribdo.reliability.surrogate.kriging import Kriging
 from openmdao_cribdo.reliability.surrogate.predictor import Part, Predictor
@@ -24,6 +26,12 @@ _MOST_TILT = 0.6
 _TAIL_POINTS, _MOST_PAIRS = 6, 16
 # So many of the pilot's points give gradients by the design, where it has none by the inputs.
 _TILT_POINTS = 8
+# Probes serve until the variables have moved by this part of their largest sizes, in the mean.
+_MOVED = 0.1
+# The entries of one system are hard to drive together if their scatters differ by this factor.
+_UNLIKE = 300
+
+Combine = Callable[[Array], tuple[float, Array]]
 
 
 @dataclass
@@ -37,30 +45,86 @@ class Irregular:
 
 
 class Correction:
-    """``poor`` are the requirements whose rows are run at their own design points."""
+    """``corrected`` is the latest. ``poor`` have their rows run at their own design points, and
+    ``linear`` ones, with which a driver has lost its way, not at all."""
 
     def __init__(
-        self, model: Model, estimator: ControlVariate, has_gradients: bool, rng: np.random.Generator
+        self,
+        problem: DesignProblem,
+        model: Model,
+        estimator: ControlVariate,
+        rng: np.random.Generator,
+        with_scatter: Collection[Requirement],
     ) -> None:
-        self.model, self.estimator, self._has_gradients, self._rng = (
-            model,
-            estimator,
-            has_gradients,
-            rng,
-        )
-        self.poor: set[Requirement] = set()
+        self._problem, self.model, self.estimator, self._rng = problem, model, estimator, rng
+        self._has_gradients, self._with_scatter = problem.follows_gradients, with_scatter
+        self.corrected: CorrectedModel | None = None
+        self.poor = {own for own in model.requirements if own.is_objective and own.has_tail}
+        self.linear: set[Requirement] = set()
         self.irregular: dict[Requirement, Irregular] = {}
-        self.systems: dict[Requirement, SystemLevel] = {}
-        self.tops: dict[Requirement, Array] = {}  # The first-order level of each row.
-        # What the last prediction added to each first-order level, deviation and gradient.
-        self._biases: dict[Requirement, tuple[float, float]] = {}
+        self._systems: dict[Requirement, SystemLevel] = {}
+        self._tops: dict[Requirement, Array] = {}  # The first-order level of each row.
+        # What the last prediction added to the first-order level and deviation of so many rows.
+        self._biases: dict[Requirement, tuple[float, float, int]] = {}
         self._tilts: dict[Requirement, Array] = {}
         self._adaptation: object = None
-        self._tilted_at = -1
+        self._tilted_at, self._probed_at, self._largest = -1, model.design(), np.abs(model.design())
 
-    def corrected(self, with_scatter: set[Requirement]) -> CorrectedModel:
-        """Return it at the design that was last located. ``with_scatter`` are means whose standard
-        deviation the driver uses."""
+    def follow(self, runs: float) -> CorrectedModel:
+        """Follow the design points to the present design, and correct the model there."""
+        design = self.model.design()
+        self._largest = np.maximum(self._largest, np.abs(design))
+        moves = (design - self._probed_at) / sizes(self._largest)
+        is_near = bool(np.sum(moves**2) <= _MOVED**2 * len(moves))
+        self.estimator.locate(self.model.limit_state(), self._rng, is_near)
+        if self.estimator.pilot is not None:
+            self.estimator.predict(self._rng, runs)
+        return self._correct()
+
+    def adapt(self, runs: float) -> None:
+        """Correct it again, by a predictor. That takes runs only where the design has moved far."""
+        if not self.estimator.is_explored:
+            self._probed_at = self.model.design()
+        before = self.estimator.prediction, self.estimator.is_explored
+        self.estimator.adapt(self.model.limit_state(), self._rng, runs)
+        if before != (self.estimator.prediction, True) or self.estimator.irregular:
+            self._correct()
+        for own in self._systems:
+            slopes = [point.slope for point in self.estimator.tracker.regions[own].within(FAR)]
+            if len(own.cut_sets) > 1 and max(slopes) > _UNLIKE * min(slopes) > 0:
+                self._problem.note(
+                    f"The entries of {own.name!r} scatter on very different scales, which costs "
+                    "many runs. Divide each by its allowable.",
+                    warn=True,
+                )
+
+    def noises(self) -> dict[Requirement, float]:
+        """Return by how much each level may differ from one prediction to the next."""
+        predicted = self.estimator.prediction.of if self.estimator.prediction else {}
+        found = {own: 0.05 * each.deviation for own, each in self.irregular.items()}
+        return found | {own: 0.5 * each.spread for own, each in predicted.items()}
+
+    def take_level(self, own: Requirement, value: float) -> None:
+        """Take the level of an irregular tail from a stage, which knows it better than a pilot."""
+        if self.corrected is not None and own in self.corrected.levels:
+            self.irregular[own].level += value - self.corrected.levels[own].value
+
+    def allowances(self, level: Level, prices: Array | None) -> Array:
+        """Return each part's level, raised so that all at the limit keep a series at its own."""
+        own, tops = level.requirement, self._tops[level.requirement]
+        if own not in self._systems:
+            return tops + level.back_off
+        # All may rise to the highest, though those below it are expected to stay so.
+        system, shifts, expected = self._systems[own], tops.max() - tops, np.zeros(len(tops))
+        # Where most entries bind, each has a price, and the risk can be shared out by them.
+        near = np.count_nonzero(shifts < [row.deviation for row in level.rows])
+        if prices is not None and np.count_nonzero(prices) > 0.6 * near:
+            entries = np.searchsorted(own.entries, [row.entry for row in level.rows])
+            shifts = expected = system.balanced(prices[entries], shifts)
+        rise = system.exact(expected) - system.exact(0.0)
+        return level.value + level.back_off + rise - shifts
+
+    def _correct(self) -> CorrectedModel:
         tracker, prediction = self.estimator.tracker, self.estimator.prediction
         self._take_irregular()
         self._near = set(tracker.near)
@@ -70,7 +134,7 @@ class Correction:
         if prediction is not None and self._tilted_at != self.estimator.pilots:
             self._tilted_at = self.estimator.pilots
             self._tilts = self._tail_tilts(parts) if self._has_gradients else {}
-        self.systems, levels = {}, []
+        self._systems, levels = {}, []
         for own in driven:
             if own in self.irregular:
                 levels.append(self._on_samples(own))
@@ -78,17 +142,22 @@ class Correction:
             level = self._on_planes(own, parts[own])
             if prediction is not None and own in prediction.of:
                 found = prediction.of[own]
-                self._biases[own] = found.level - level.value, found.deviation / level.deviation
-            if own in self._near:
-                bias, factor = self._biases.get(own, (0.0, 1.0))
+                self._biases[own] = (
+                    found.level - level.value,
+                    found.deviation / level.deviation,
+                    len(level.rows),
+                )
+            bias, factor, rows = self._biases.get(own, (0.0, 1.0, 0))
+            if own in self._near and rows == len(level.rows):
                 level.value, level.deviation = (
                     level.value + bias,
                     level.deviation * factor or level.deviation,
                 )
-            if not own.has_tail and (own in with_scatter or not self._has_gradients):
+            if not own.has_tail and (own in self._with_scatter or not self._has_gradients):
                 self._on_sigma_points(level)
             levels.append(level)
-        return CorrectedModel(self.model, levels, self._has_gradients)
+        self.corrected = CorrectedModel(self.model, levels, self._has_gradients)
+        return self.corrected
 
     def _on_planes(self, own: Requirement, parts: list[Part]) -> Level:
         tracker = self.estimator.tracker
@@ -103,7 +172,7 @@ class Correction:
             or 1e-9
         )
         deviations, top = np.maximum(deviations, least), int(tops.argmax())
-        self.tops[own] = tops
+        self._tops[own] = tops
         centres, system = tracker.centres(own) if own.has_tail else [], None
         if len(parts) > 1 and centres and own in self._near:
             prediction = self.estimator.prediction
@@ -113,9 +182,11 @@ class Correction:
                 if prediction and is_predicted
                 else Predictor(tracker.state, parts)
             )
-            self.systems[own] = system = SystemLevel(own, p, predictor, centres, self._rng)
+            self._systems[own] = system = SystemLevel(own, p, predictor, centres, self._rng)
         # The nominal point sees only one of an entry's regions.
         regions = np.bincount([part.entry for part in parts])
+        if regions.max() > 1 and self._has_gradients and not own.is_objective:
+            self.linear.add(own)
         if len(parts) == 1 and own in self._near and self._is_askew(parts[0], deviations[0]):
             self.poor.add(own)
         rows = [
@@ -124,6 +195,8 @@ class Correction:
             )
             for part, deviation in zip(parts, deviations, strict=True)
         ]
+        if own in self.linear:
+            rows = [Row(row.entry, row.deviation, row.gradient, is_linear=True) for row in rows]
         level = Level(own, float(tops[top]), float(deviations[top]), p, rows)
         if system is not None:
             start = system(np.zeros(len(rows)))[0]
@@ -192,7 +265,7 @@ class Correction:
         entries = np.unique([part.entry for part in single.values()])
         with state.probing():
             slopes = state.by_design(points, entries)[1]
-        found, krigings = {}, dict[bytes, Kriging]()
+        found, krigings, count = {}, dict[bytes, Kriging](), max(2**15 // len(single), 256)
         for own, part in single.items():
             column, weights = np.searchsorted(entries, part.entry), prediction.of[own].weights
             changes = slopes[:, column] - self._slopes[part.point.tobytes(), part.entry]
@@ -202,10 +275,11 @@ class Correction:
                 key = part.point.tobytes()
                 if key not in krigings:
                     krigings[key] = Kriging(np.vstack([part.point, points[rows]]), 0)
-                ranks = (np.arange(512) + 0.5) / 512 * weights.sum()
+                ranks = (np.arange(count) + 0.5) / count * weights.sum()
                 typical = prediction.pool.points[np.searchsorted(np.cumsum(weights), ranks)]
                 found[own] = (
-                    krigings[key].mean_weights(typical, np.full(512, 1 / 512))[1:] @ changes[rows]
+                    krigings[key].mean_weights(typical, np.full(count, 1 / count))[1:]
+                    @ changes[rows]
                 )
         return found
 
@@ -277,7 +351,7 @@ class Correction:
             self.irregular[own] = Irregular(pilot.points[np.unique(rows)], level, deviation)
 
 
-def _deciding(own: Requirement, entries: Array, tops: Array):  # type: ignore[no-untyped-def]
+def _deciding(own: Requirement, entries: Array, tops: Array) -> Combine:
     """Return the quantity of parts that start at these values, as a function of their rises."""
 
     def combine(shifts: Array) -> tuple[float, Array]:
@@ -289,7 +363,7 @@ def _deciding(own: Requirement, entries: Array, tops: Array):  # type: ignore[no
     return combine
 
 
-def _over_points(own: Requirement, values: Array, how):  # type: ignore[no-untyped-def]
+def _over_points(own: Requirement, values: Array, how: Callable) -> Combine:
     """Return the mean or the deviation of its quantity over points, as their entries rise."""
 
     def combine(shifts: Array) -> tuple[float, Array]:

@@ -30,7 +30,7 @@ _MOST_GAIN = 4.0
 class Row(NamedTuple):
     """An entry with its ``gradient`` by the design, at a true ``base`` point or else the nominal.
 
-    ``value`` is that at the base, and ``own`` the gradient there. With no gradients both are None.
+    ``value`` is that at the base, and ``own`` the gradient there. A linear one has no base.
     """
 
     entry: int
@@ -39,6 +39,7 @@ class Row(NamedTuple):
     base: Array | None = None
     value: float = np.nan
     own: Array | None = None
+    is_linear: bool = False
 
 
 @dataclass
@@ -46,7 +47,8 @@ class Level:
     """One requirement's quantile, superquantile or mean, of the tail ``p``, as rows change.
 
     ``combine`` turns the changes of several rows into its own, with its derivatives by them.
-    ``bend`` has a factor for the square of each variable's step, which is added.
+    ``bend`` has a factor for the square of each variable's step, which is added, and
+    ``relief`` is the part of the way to its limit that this step need not go.
     ``entries`` has the level of each entry, less its allowance, if a series is taken apart.
     """
 
@@ -57,6 +59,7 @@ class Level:
     rows: list[Row]
     combine: Callable[[Array], tuple[float, Array]] | None = None
     back_off: float = 0.0
+    relief: float = 0.0
     bend: Array | None = None
     entries: Array | None = None
     scatter: Callable[[Array], tuple[float, Array]] | None = None
@@ -67,12 +70,19 @@ class Level:
         """The rise that makes its tail e times as likely; for a mean, its standard deviation."""
         return self.deviation / hazard(self.p) if self.requirement.has_tail else self.deviation
 
+    def room(self, value: float) -> float:
+        """Return how far inside its limits the requirement is when its level has this value."""
+        own = self.requirement
+        if own.threshold is None:
+            return min(own.high - value, value - own.low)
+        return own.threshold - value + self.scale * np.log(max(own.high, 1e-300) / self.p)
+
 
 class CorrectedModel:
     """The ``levels`` of a model's requirements as functions of its design, about the present."""
 
     def __init__(self, model: Model, levels: Sequence[Level], has_gradients: bool) -> None:
-        self.model, self.centre, self._has_gradients = model, model.design(), has_gradients
+        self.model, self.centre, self.has_gradients = model, model.design(), has_gradients
         self.levels = {level.requirement: level for level in levels}
         rows = [row for level in levels for row in level.rows]
         for level, last in zip(levels, np.cumsum([len(each.rows) for each in levels]), strict=True):
@@ -103,6 +113,7 @@ class CorrectedModel:
             self._gains[is_nominal] = gains(wanted, self._own, self.centre, self._deviations)[
                 is_nominal
             ]
+            self._gains[[row.is_linear for row in rows]] = 0.0
             self._tilts = wanted - self._gains[:, None] * self._own
         self._last: tuple[bytes, Array, Array | None] | None = None
 
@@ -155,7 +166,9 @@ class CorrectedModel:
         value, slope = self.level(level.requirement, design, gradients)
         own = level.requirement
         is_low = value - own.low < own.high - value and not own.is_probability
-        return np.array([value + level.back_off * (-1 if is_low else 1)]), slope[None]
+        return np.array([value + (level.back_off - level.relief) * (-1 if is_low else 1)]), slope[
+            None
+        ]
 
     def deviations(self, level: Level) -> Array:
         """Return the standard deviation of each entry of a series."""
@@ -177,7 +190,7 @@ class CorrectedModel:
             state, entries = self.model.limit_state(design), np.unique(self._entries[is_true])
             with state.probing():
                 # The gradients come with the values, or they would take a second run.
-                if self._has_gradients:
+                if self.has_gradients:
                     found, by_design = state.by_design(self.points, entries)
                 else:
                     found = state.values(self.points)

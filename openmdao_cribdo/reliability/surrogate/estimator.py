@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import special
+from scipy.spatial.distance import cdist
 
 from openmdao_cribdo import progress
 from openmdao_cribdo._typing import Array
@@ -34,15 +35,17 @@ from openmdao_cribdo.reliability.surrogate.pilot import MOST_SLOPES, Pilot, arou
 from openmdao_cribdo.reliability.surrogate.prediction import Prediction
 from openmdao_cribdo.reliability.surrogate.tracker import Tracker
 
-# Probes and a pilot serve until the design points have moved by this many standard deviations, or
-# their slopes by a fifth as much. An objective's optimum is thrice as sensitive to its slope.
-_SERVES = 0.7
+# A pilot serves until the slopes at the design points have changed by this part, and probes until
+# twice that. An objective's optimum is thrice as sensitive to its slope.
+_SERVES = 0.15
 # A predictor whose errors are below this part of its scale gains nothing from a larger pilot.
 _GOOD, _MOST_PILOTS, _ROUGH_PILOT = 0.05, 6, 200
 # A predictor is poor if its verdict would take more runs than importance sampling does without it.
 _POOR = 1200
 # The runs for that: the fewest with which it can start, and the most for its search and a stage.
 _IRREGULAR = 3000, 6000
+# The runs of a stage for one region, beyond the fewest, times its precision.
+_USUAL_STAGE = 8
 
 
 class ControlVariate(Estimator):
@@ -62,7 +65,7 @@ class ControlVariate(Estimator):
         self._without: list[Requirement] = []  # The irregular ones.
         self._notes: dict[Requirement, str] = {}
         self._is_stale = False  # Whether importance sampling has to adapt again.
-        self.pilots, self._is_probed = 0, False
+        self.pilots, self._is_probed, self._roughest = 0, False, np.inf
 
     def locate(self, state: LimitState, rng: np.random.Generator, is_near: bool = True) -> None:
         """Follow the design points to another design, and the pilot too if that ``is_near``."""
@@ -71,7 +74,7 @@ class ControlVariate(Estimator):
         self.tracker.locate(state, rng)
         self._is_probed &= is_near
         self.prediction, before, runs = None, self._anchors, self.tracker.search.runs
-        if self.pilot is None or before is None:
+        if before is None:
             return
         known = {point.tobytes() for point in runs.linearised(runs.tracked)}
         kept = np.array([not u.any() or u.tobytes() in known for u in before.points], dtype=bool)
@@ -79,14 +82,23 @@ class ControlVariate(Estimator):
             before = Pilot(before.points[kept], before.values[kept], before.slopes[kept])
             after = Pilot.linearised(runs, before.points)
             self._moved += self._change(before, after)
-            self.pilot, self._anchors = self.pilot.moved(before, after), after
-        if not (kept.any() and self._moved < _SERVES):
-            self.pilot, self._is_probed = None, False
+            self.pilot, self._anchors = self.pilot and self.pilot.moved(before, after), after
+        self._is_probed &= bool(kept.any()) and self._moved < 2 * _SERVES
+        new = [u for own in self._predicted for u in self.tracker.centres(own)]
+        is_covered = not new or cdist(new, before.points).min(axis=1, initial=np.inf).max() < 1.5
+        if not (kept.any() and self._moved < _SERVES and is_covered):
+            self.pilot = None
 
     @property
     def is_explored(self) -> bool:
         """Whether the probes and the pilot that it has serve at the design last located."""
         return self._is_probed
+
+    def foreseen(self) -> float:
+        """Return about the runs and gradients that it will still take."""
+        if self.prediction is not None:
+            return float(self._visits(self._error).sum() + self._irregular_count(self._error))
+        return self.least_cost() + _USUAL_STAGE * self._region_count() / self.precision
 
     def least_cost(self) -> float:
         """Return about the fewest runs in which it can still come to a verdict."""
@@ -98,18 +110,14 @@ class ControlVariate(Estimator):
 
     def adapt(self, state: LimitState, rng: np.random.Generator, runs: float = np.inf) -> None:
         self.locate(state, rng)
-        if self.prediction is not None:
-            return
         tracker, start = self.tracker, self.tracker.search.runs.count
-        is_new, self._is_stale = self.pilot is None, self._is_stale or not self._is_probed
         if not self._is_probed:
+            progress.foresee(self.foreseen(), "the design points have moved")
             progress.stage("probing for other ways to fail")
-            self._is_probed, self._screened = True, {}
+            self._is_probed, self._is_stale, self._screened, self.prediction = True, True, {}, None
             tracker.explore()
             self._screen(*tracker.search.probed)
-        self._give_up([own for own in self._predicted if tracker.is_irregular(own)], "has no slope")
-        with state.probing():
-            self._learn(rng, is_new, runs - (tracker.search.runs.count - start))
+        self.predict(rng, runs - (tracker.search.runs.count - start))
         left = runs - (tracker.search.runs.count - start)
         if self.prediction is not None:
             self._give_up(self._poor(left), "is predicted too poorly")
@@ -120,6 +128,26 @@ class ControlVariate(Estimator):
             most = int(min(_IRREGULAR[1], left))
             self.irregular.adapt(state, rng, at_limit=self._at_limit, most_runs=most)
             self._is_stale = False
+
+    def predict(self, rng: np.random.Generator, runs: float) -> None:
+        """Fit the predictor at the design last located. A pilot that still serves costs no run."""
+        tracker = self.tracker
+        if self.prediction is not None or tracker.state is None:
+            return
+        self._give_up([own for own in self._predicted if tracker.is_irregular(own)], "has no slope")
+        if not (predicted := self._predicted):
+            self.pilot = self._anchors = None
+            return
+        with tracker.state.probing():
+            centres = np.unique([u for own in predicted for u in tracker.centres(own)], axis=0)
+            self._anchors = Pilot.linearised(tracker.search.runs, centres)
+            if self.pilot is not None:
+                self.prediction = Prediction(tracker, predicted, self.pilot, rng)
+            # A pilot that has been carried here may have lost its accuracy on the way.
+            if self.prediction is None or (
+                self._moved and self.prediction.roughness > self._roughest
+            ):
+                self._learn(centres, rng, runs)
 
     def forecasts(self, error: float, runs: float) -> dict[Requirement, Forecast]:
         """Foresee the economical stage for limits that all bind, within so many runs."""
@@ -141,8 +169,14 @@ class ControlVariate(Estimator):
         return found
 
     def count(self, error: float) -> int:
-        self._error = error
-        return round(self._visits(error).sum() + self._irregular_count(error))
+        self._error, of = error, self.prediction.of if self.prediction else {}
+        count = round(self._visits(error).sum() + self._irregular_count(error))
+        if of:
+            worst = max(of, key=lambda own: of[own].spread / (of[own].scale or 1.0))
+            is_rough = of[worst].spread > _GOOD * of[worst].scale
+            why = "is hard to predict" if is_rough else "is close to its limit"
+            progress.foresee(count, f"{worst.label} {why}")
+        return count
 
     def estimate(self, state: LimitState, count: int, seed: int) -> list[Estimate]:
         rng, visits, tracker = np.random.default_rng(seed), self._visits(self._error), self.tracker
@@ -186,6 +220,7 @@ class ControlVariate(Estimator):
         for own in requirements:
             self._without = [*self._without, own]
             self._is_stale = True
+            progress.foresee(_IRREGULAR[0], f"the tail of {own.label} {why}")
             self._notes[own] = (
                 f"Importance sampling took over for {own.name!r}, whose tail {why}"
                 + (
@@ -218,30 +253,23 @@ class ControlVariate(Estimator):
             tracker.joined.update(doubtful)
             tracker.locate(assert_state, np.random.default_rng(0))
 
-    def _learn(self, rng: np.random.Generator, is_new: bool, runs: float) -> None:
-        """Fit the predictor, to a pilot that grows for as long as it saves more than it costs."""
+    def _learn(self, centres: Array, rng: np.random.Generator, runs: float) -> None:
+        """Fit the predictor to a new pilot, which grows while it saves more than it costs."""
         tracker, predicted, evaluations = self.tracker, self._predicted, self.tracker.search.runs
-        if not predicted:
-            self.pilot = self._anchors = None
-            return
-        start = evaluations.count
-        centres = np.unique([u for own in predicted for u in tracker.centres(own)], axis=0)
-        self._anchors = Pilot.linearised(evaluations, centres)
-        if is_new or self.pilot is None:
-            self.pilot, self._moved = self._first_pilot(centres, rng), 0.0
-            self.pilots += 1
+        start, self._moved, self.pilots = evaluations.count, 0.0, self.pilots + 1
+        self.pilot = self._first_pilot(centres, rng)
         self.prediction, wanted = Prediction(tracker, predicted, self.pilot, rng), np.inf
-        for _ in range(_MOST_PILOTS if is_new else 0):
+        for _ in range(_MOST_PILOTS):
             usable = {own: each for own, each in self.prediction.of.items() if not each.is_flat}
             counts = {own: self._foreseen(own) for own in usable}
             total, spent = self.prediction.visits(counts).sum(), evaluations.count - start
-            rough = {r: n for r, n in counts.items() if usable[r].spread > _GOOD * usable[r].scale}
+            rough = {r: n for r, n in counts.items() if self.prediction.error(r) > _GOOD}
             size = int(np.clip(spent, 16, 128))
             visits = self.prediction.visits(rough)
             # A rough predictor is given a few hundred runs in any case, as a kink needs them.
-            is_rough = any(usable[own].spread > 4 * _GOOD * usable[own].scale for own in rough)
+            is_rough = any(self.prediction.error(own) > 4 * _GOOD for own in rough)
             has_stalled = total > wanted - size / 4 and not (is_rough and spent < _ROUGH_PILOT)
-            if visits.sum() < 3 * size or has_stalled or spent + 4 * size > runs:
+            if (visits.sum() < 3 * size and not is_rough) or has_stalled or spent + 4 * size > runs:
                 break
             progress.stage("pilot runs", size)
             points = self.prediction.pool.points[
@@ -249,6 +277,7 @@ class ControlVariate(Estimator):
             ]
             self.pilot += Pilot.of(points, evaluations.values(points))
             self.prediction, wanted = Prediction(tracker, predicted, self.pilot, rng), total
+        self._roughest = 1.5 * max(self.prediction.roughness, _GOOD)
 
     def _foreseen(self, own: Requirement) -> float:
         """The runs that it will take. A driver will bring one that is near to its limit."""
@@ -264,7 +293,9 @@ class ControlVariate(Estimator):
         origin, anchors = np.zeros((1, size)), self._anchors
         assert anchors is not None
         room = MOST_SLOPES // size - count
-        sloped = min(max(size + 3, 2 * count + 2), room) * (runs.has_gradients and 2 * room > size)
+        # An objective takes the slope of its whole tail from them, which needs twice as many.
+        wanted = max(size + 3, 2 * count + 2) * (1 + any(r.is_objective for r in self._predicted))
+        sloped = min(wanted, room) * (runs.has_gradients and 2 * room > size)
         progress.stage("pilot runs", 2 * sloped or 2 * size + 10)
         if room < 0 or runs.step > 0.1:
             anchors = Pilot.of(anchors.points, anchors.values)
@@ -285,8 +316,7 @@ class ControlVariate(Estimator):
         for own, each in self.prediction.of.items():
             if isinstance(each, PredictedMean):
                 continue
-            slope = max(point.slope for point in self.tracker.regions[own].points)
-            is_wild = each.is_flat or each.deviation > 10 * slope or each.spread > each.deviation
+            is_wild = each.is_flat or self.prediction.error(own) > each.deviation / each.scale
             if is_wild and (each.is_flat or runs > _IRREGULAR[0]):
                 found.append(own)
             elif self._foreseen(own) > _POOR / 2 and each.spread > 0.3 * each.scale:
@@ -376,22 +406,13 @@ class ControlVariate(Estimator):
         return len(ways)
 
     def _change(self, before: Pilot, after: Pilot) -> float:
-        """How far the entries that are predicted have moved at their own points."""
+        """By what part the slopes of the predicted entries have changed at their points."""
         largest = 0.0
         for own in self._predicted:
-            rows = [(before.points == u).all(axis=1) for u in self.tracker.centres(own)]
-            rows = np.flatnonzero(np.any(rows, axis=0)) if rows else []
-            if not len(rows):
-                return np.inf
-            for row in rows:
+            for centre in self.tracker.centres(own):
+                row = cdist([centre], before.points).argmin()
                 entry = own.entries[after.values[row, own.entries].argmax()]
-                rise = abs(after.values[row, entry] - before.values[row, entry])
                 turn = np.linalg.norm(after.slopes[row, entry] - before.slopes[row, entry])
-                size = max(float(np.linalg.norm(after.slopes[row, entry])), 1e-300)
-                largest = max(
-                    largest,
-                    np.nan_to_num(
-                        max(rise, (15 if own.is_objective else 5) * turn) / size, nan=np.inf
-                    ),
-                )
+                turn /= max(float(np.linalg.norm(after.slopes[row, entry])), 1e-300)
+                largest = max(largest, np.nan_to_num(turn) * (3 if own.is_objective else 1))
         return float(largest)

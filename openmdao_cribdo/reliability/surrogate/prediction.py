@@ -18,6 +18,7 @@ from openmdao_cribdo.reliability.proposal import Proposal
 from openmdao_cribdo.reliability.regions import Regions
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.search import Search
+from openmdao_cribdo.reliability.sharing import FAR
 from openmdao_cribdo.reliability.surrogate.mean import PredictedMean
 from openmdao_cribdo.reliability.surrogate.pilot import Pilot
 from openmdao_cribdo.reliability.surrogate.predicted_tail import PredictedTail
@@ -69,10 +70,16 @@ class Prediction:
     ) -> None:
         assert tracker.state is not None
         self._tracker, self.state, self._rng = tracker, tracker.state, rng
+        self._pilot = pilot
         parts = [part for own in requirements for part in tracker.parts(own)]
         self.predictor = predictor = Predictor(self.state, parts)
         points = np.unique([u for own in requirements for u in tracker.centres(own)], axis=0)
         weights = self._relevance(pilot)
+        for own in (own for own in requirements if own.has_tail):
+            # An error far below the tail changes nothing, and one far inside it little.
+            regions = tracker.regions[own]
+            heights = (own.quantity(pilot.values) - regions.level) / self._slope(own)
+            weights[:, np.searchsorted(predictor.entries, own.entries)] /= 1 + heights[:, None] ** 4
         guesses = pilot.values.copy()
         guesses[:, predictor.entries] -= predictor.fit(pilot, weights)
         self._errors = {
@@ -94,6 +101,23 @@ class Prediction:
             if not fitted or len(requirements) > 32:
                 break
             centres = Proposal.mix([(0.3 * len(fitted), centres), *fitted])
+
+    @property
+    def roughness(self) -> float:
+        """The largest error of any requirement, as a part of its scale."""
+        return max(map(self.error, self.of), default=0.0)
+
+    def error(self, own: Requirement) -> float:
+        """Return a requirement's error as a part of its scale; 1 or more if no run bears it out.
+
+        A wild correction can invent a tail, and widen it until any error looks small.
+        """
+        found = self.of[own]
+        if not isinstance(found, PredictedTail) or found.is_flat:
+            return found.spread / (found.scale or 1.0)
+        widening = max(found.deviation / (2 * self._slope(own)), 1.0)
+        unreached = (found.start - own.quantity(self._pilot.values).max()) / found.scale
+        return max(found.spread / found.scale * widening, 3 * unreached - 1.5)
 
     def values(self, points: Array) -> Array:
         """Return the limit state's entries as predicted; those that are not are -inf."""
@@ -122,6 +146,9 @@ class Prediction:
         search = Search(_AsLimitState(self), regions, self._rng)
         search.locate(known)
         return {own: found.distinct() for own, found in zip(tails, regions, strict=True)}
+
+    def _slope(self, own: Requirement) -> float:
+        return max(point.slope for point in self._tracker.regions[own].within(FAR))
 
     def _tabulate(self, centres: Proposal) -> None:
         tracker, requirements = self._tracker, list(self._errors)

@@ -100,10 +100,13 @@ class Tracker:
         """Return a plane for each of its entries in each of their regions, the nearest first."""
         found, runs = [], self.search.runs
         points = self.regions[requirement].points if requirement.has_tail else []
-        reach = self.radius(requirement) + BEYOND
+        reach, by_entry = self.radius(requirement) + BEYOND, dict[tuple, list[DesignPoint]]()
         for point in (point for point in points if point.slope):
-            has_part = any(part.entry == point.cut_set[0] for part in found[::-1][:64])
-            if len(point.cut_set) == 1 and (point.index < reach or not has_part):
+            nearer = by_entry.setdefault(point.cut_set, [])
+            # A tangent that is too high at a nearer point is of a ripple, and no region's.
+            is_low = all(point.predict(q.point[None])[0] < q.value + 0.1 * q.slope for q in nearer)
+            if len(point.cut_set) == 1 and (not nearer or (point.index < reach and is_low)):
+                nearer.append(point)
                 faces = point.faces if point.is_kink else point.gradient[None]
                 found.append(
                     Part(point.cut_set[0], point.point, point.value, point.gradient, faces)
