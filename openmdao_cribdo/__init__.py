@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
     from openmdao_cribdo.sampling.sampling_group import SamplingGroup
     from openmdao_cribdo.study.certify import certify
+    from openmdao_cribdo.study.conversion.under_uncertainty import under_uncertainty
     from openmdao_cribdo.study.optimize import optimize
     from openmdao_cribdo.study.result_record import record_result
     from openmdao_cribdo.uncertainty.conditional import conditional
@@ -68,6 +69,7 @@ __all__ = [
     "superquantile",
     "truncated",
     "truncated_normal",
+    "under_uncertainty",
     "uniform",
     "weibull",
 ]
@@ -75,6 +77,7 @@ __all__ = [
 _MODULES = {
     "certificate.record": "Certificate",
     "study.certify": "certify",
+    "study.conversion.under_uncertainty": "under_uncertainty",
     "study.optimize": "optimize",
     "study.result_record": "record_result",
     "components.bpof_comp": "BPoFComp",

@@ -94,15 +94,17 @@ def dropped_equalities(
     return [Caution(text, affected, bars=bool(affected))]
 
 
-def both_choices(roles: VariableRoles, equality: str, variables: Iterable[str]) -> str:
+def both_choices(
+    roles: VariableRoles, equality: str, variables: Iterable[str], alias: str | None = None
+) -> str:
     """Return the two lines that say what an equality means. Any of ``variables`` might solve it."""
     size, inputs = roles.variable(equality).size, roles.interface.inputs
     fitting = [n for n in variables if inputs[n].size == size and n not in roles.sampled]
     variable = repr(fitting[0]) if len(fitting) == 1 else "variable"
     return (
-        f"If each sample adjusts itself to meet it, give the group trim={{{variable}: "
-        f"{equality!r}}}. If only the nominal design must, give it "
-        f"nominal_constraints=[{equality!r}]."
+        f"If each sample adjusts itself to meet it, write trim={{{variable}: "
+        f"{alias or equality!r}}}. If only the nominal design must, write "
+        f"nominal_constraints=[{alias or equality!r}]."
     )
 
 

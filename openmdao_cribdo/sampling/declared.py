@@ -28,6 +28,15 @@ class Declared(NamedTuple):
     def is_equality(self) -> bool:
         return bool(np.any(self.lower == self.upper))
 
+    @property
+    def is_inequality(self) -> Array:
+        """Whether each entry has a bound, and room beside it."""
+        return (self.lower != self.upper) & (np.isfinite(self.lower) | np.isfinite(self.upper))
+
+    @property
+    def fits(self) -> bool:
+        return not np.isnan(self.scale).any()
+
     def where(self, kept: Array) -> Declared:
         """Return the part of it that a mask of its entries keeps."""
         return Declared(self.names, self.source, *(array[kept] for array in self[2:]))

@@ -27,7 +27,8 @@ class Dependence:
 
     def __init__(self, inner: InnerProblem, arguments: Collection[str] = ()) -> None:
         self._inner, self._root, self._arguments = inner, inner.root, arguments
-        self.whole: Callable[[str], str] = str  # The output that a name stands for some part of.
+        # The outputs that a name stands for some part of.
+        self.wholes: Callable[[str], list[str]] = lambda name: [name]
         self._declared = _openmdao.derivative_wiring(inner.root)
         self._trimmed: list[str] = []
         self._graph = _openmdao.wiring(inner.root)
@@ -74,22 +75,27 @@ class Dependence:
         self._before, self._ways = {}, {}
 
     def _source(self, name: str) -> str:
-        return self._root.get_source(self.whole(name))
+        return self._root.get_source(name)
+
+    def _sources(self, output: str) -> set[str]:
+        return set(map(self._source, self.wholes(output)))
+
+    def _reaches(self, graph: nx.DiGraph, name: str, output: str) -> bool:
+        return any(nx.has_path(graph, self._source(name), end) for end in self._sources(output))
 
     def upstream(self, name: str) -> set[str]:
         """Return the absolute names of all that can affect a variable, with its own."""
         if name not in self._before:
-            source = self._source(name)
-            self._before[name] = nx.ancestors(self._flow, source) | {source}
+            self._before[name] = _with_ancestors(self._flow, self._sources(name))
         return self._before[name]
 
     def _between(self, output: str, name: str) -> set[str]:
         if name in self._arguments:  # It is differenced, but for the way through a trim.
             return set().union(*(self._between(output, other) for other in self._trimmed))
         if (output, name) not in self._ways:
-            start, end = self._source(name), self._source(output)
+            start = self._source(name)
             after = nx.descendants(self._graph, start) | {start}
-            way = after & (nx.ancestors(self._graph, end) | {end})
+            way = after & _with_ancestors(self._graph, self._sources(output))
             self._ways[output, name] = way if self.depends(output, name) else set()
         return self._ways[output, name]
 
@@ -99,9 +105,7 @@ class Dependence:
 
     def is_wired(self, output: str, name: str) -> bool:
         """Whether an input arrives where an output is computed, even if declared not to matter."""
-        return name in self._arguments or nx.has_path(
-            self._graph, self._source(name), self._source(output)
-        )
+        return name in self._arguments or self._reaches(self._graph, name, output)
 
     def without_derivatives(self, output: str, name: str) -> list[str]:
         """Return the components between an input and an output that give no derivatives."""
@@ -114,7 +118,8 @@ class Dependence:
             return False
         if name in self._arguments or between.isdisjoint(self._own):
             return True
-        return nx.has_path(self._declared, self._source(name), self._source(output))
+        reached = (y for y in self.wholes(output) if self.depends(y, name))
+        return all(self._reaches(self._declared, name, y) for y in reached)
 
     def has_gaps(self, output: str, name: str) -> bool:
         """Whether any partial on the way is undeclared. Often it is rightly so, being zero."""
@@ -134,6 +139,10 @@ class Dependence:
         return (
             "model" + path.removeprefix(top) if top and f"{path}.".startswith(f"{top}.") else path
         )
+
+
+def _with_ancestors(graph: nx.DiGraph, nodes: set[str]) -> set[str]:
+    return nodes.union(*(nx.ancestors(graph, node) for node in nodes))
 
 
 def components(system: System) -> list[Component]:

@@ -116,7 +116,7 @@ class Evaluator:
         self = cls(system, samples, system.pathname or "model", choices or Choices())
         spec = ModelSpec.of(system)
         if names := self._choices.arguments:
-            given = arguments.central_arguments(self.where, names, samples, _centre(samples))
+            given = arguments.central_arguments(self.where, names, samples, centre_of(samples))
             spec = replace(spec, arguments=given)
         weakref.finalize(self, remove_folders, spec.folder)
         spec, interface, self.unsized = sized_interface(spec, samples, system.options["perturb"])
@@ -162,7 +162,7 @@ class Evaluator:
 
     def centre(self) -> dict[str, Array]:
         """Return one row of the inputs' means, or of their medians where they have none."""
-        return self.roles.point(_centre(self.samples), self.samples.units)
+        return self.roles.point(centre_of(self.samples), self.samples.units)
 
     def resize(self, shapes: dict[str, Shape]) -> None:
         """Take the shapes that the outer problem has given to the unsized inputs."""
@@ -179,7 +179,7 @@ class Evaluator:
     def add_coarse(self, factory: Callable[..., Any], outputs: list[str]) -> None:
         """Set up a cheaper model with the same variables. It runs in this process."""
         spec, interface = low_fidelity.coarse_model(self.spec, factory)
-        wholes = [name for name in map(self.picks.whole, outputs) if name not in self._choices.trim]
+        wholes = [name for name in self.picks.wholes(*outputs) if name not in self._choices.trim]
         low_fidelity.check_same_variables(self.roles, interface, wholes)
         label, choices = (
             f"{self.label} (low fidelity)",
@@ -229,7 +229,7 @@ class Evaluator:
     def cautions(self, design: Mapping[str, Array], limited: Iterable[str]) -> list[Caution]:
         """Return what a user must know before relying on limits on these outputs."""
         outer, limited = self.outer and self.outer(), list(limited)
-        moved = self._moved(
+        moved = self.moved(
             design,
             [*self.roles.constraints.open_equalities, *(outer.equalities() if outer else ())],
         )
@@ -245,9 +245,10 @@ class Evaluator:
     def assumptions(self, design: Mapping[str, Array]) -> list[str]:
         """Return a clause for each thing that the outer problem's equalities take for granted."""
         outer = self.outer and self.outer()
-        return outer.assumptions(self._moved(design, outer.equalities())) if outer else []
+        return outer.assumptions(self.moved(design, outer.equalities())) if outer else []
 
-    def _moved(self, design: Mapping[str, Array], outputs: Iterable[str]) -> list[str]:
+    def moved(self, design: Mapping[str, Array], outputs: Iterable[str]) -> list[str]:
+        """Return those outputs that the uncertain inputs are seen to move, in a few runs."""
         real = {name: value.real for name, value in design.items()}
         key = (design_key(real), self.discrete_key)
         return self._movement.moved(
@@ -278,15 +279,18 @@ class Evaluator:
         nominal: bool = False,
         by_samples: bool = False,
         entries: Mapping[str, Sequence[int]] | None = None,
+        readouts: Iterable[str] = (),
     ) -> Result:
         """Run the samples and differentiate by the inputs in ``wrt``, as `Job` describes.
 
-        ``rows`` picks samples that have been run before, so none of them may fail now.
+        ``rows`` picks samples that have been run before, so none of them may fail now. The further
+        outputs in ``readouts`` are only shown: they have no derivatives, and need not be finite.
         """
         keep_going = self.keep_going and not nominal and rows is None
-        outputs = list(outputs)
-        job = self._job(design, columns, outputs, nominal)
+        outputs, readouts = list(outputs), list(readouts)
+        job = self._job(design, columns, outputs + readouts, nominal)
         job = replace(job, wrt=wrt, keep_going=keep_going, by_samples=by_samples)
+        job = job.with_settings(readouts=sorted({*readouts} - {*self.picks.wholes(*outputs)}))
         if wrt:
             job = job.with_settings(entries=self.picks.wanted(outputs, job.outputs, entries or {}))
         job = job if rows is None else job.part(rows)
@@ -295,7 +299,7 @@ class Evaluator:
             first = min(result.failures)
             which = None if nominal else first if rows is None else int(rows[first])
             raise self._error(which, job.part(slice(first, first + 1)), result.failures[first])
-        return self.picks.taken(outputs, result)
+        return self.picks.taken(outputs + readouts, result)
 
     def probe(
         self,
@@ -330,7 +334,7 @@ class Evaluator:
     ) -> Job:
         """At the nominal point, a variable that is exposed has the outer problem's value."""
         roles = self.roles
-        sizes = {name: roles.variable(name).size for name in map(self.picks.whole, outputs)}
+        sizes = {name: roles.variable(name).size for name in self.picks.wholes(*outputs)}
         more = {"keep_going": True, "discrete": self.discrete, "nominal": self._retry_from}
         job = Job(design, columns, roles.perturb, sizes, **more)  # type: ignore[arg-type]
         trim = {x: y for x, y in self._choices.trim.items() if not (nominal and x in roles.exposed)}
@@ -382,7 +386,8 @@ class Evaluator:
         )
 
 
-def _centre(samples: SampleSet) -> dict[str, Array]:
+def centre_of(samples: SampleSet) -> dict[str, Array]:
+    """Return each input's mean, or its median where it has none."""
     return {
         name: mean if np.isfinite(mean).all() else np.median(samples[name], axis=0)
         for name, mean in means(samples).items()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -55,11 +55,12 @@ class ModelComp(om.ExplicitComponent):
         names: Mapping[str, str],
         failure_values: Mapping[str, float] | None,
         seen: dict[Hashable, Evaluation] | None = None,
+        readouts: Sequence[str] = (),
     ) -> None:
         """``names`` maps the model's outputs to ours. No ``failure_values`` means nominal."""
         super().__init__()
         self._evaluator, self._columns, self._names = evaluator, columns, names
-        self._nominal = failure_values is None
+        self._nominal, self._readouts = failure_values is None, readouts
         self._failure_values = failure_values or {}
         self._room = self._count = len(next(iter(columns.values())))
         self._seen = {} if seen is None else seen
@@ -135,8 +136,10 @@ class ModelComp(om.ExplicitComponent):
         if not self._nominal:
             self._evaluator.warn(design)
         pairs = [] if is_step else self._at_once
+        shown = [name for name in self._readouts if name not in dict(pairs)]
+        outputs = [name for name in self._names if name not in shown]
         result = self._evaluator.evaluate(
-            design, self._columns, self._names, _inputs_of(pairs), nominal=self._nominal
+            design, self._columns, outputs, _inputs_of(pairs), nominal=self._nominal, readouts=shown
         )
         found, rows = Evaluation(design, result), np.arange(self._count if pairs else 0)
         found.slopes = {pair: [(rows, result.derivatives[pair])] for pair in pairs}

@@ -11,6 +11,7 @@ from openmdao_cribdo import _openmdao
 from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.sampling.cautions import Caution, both_choices, listed
 from openmdao_cribdo.sampling.declared import Declared, resolved
+from openmdao_cribdo.sampling.picks import Pick
 from openmdao_cribdo.sampling.roles import VariableRoles, local_name
 
 
@@ -51,7 +52,7 @@ class OuterProblem:
             for source, name in {**self._sampled, **self._nominal}.items()
             if sources
             and sources & self._wiring.downstream(source)
-            and roles.picks.whole(name) not in roles.constraints.settled
+            and not roles.constraints.settled.issuperset(roles.picks.wholes(name))
         }
         return {name: variables for name, variables in found.items() if variables}
 
@@ -105,6 +106,8 @@ class OuterProblem:
         kept = [each.entries for each in self._constraints if each.source in direct]
         sources = {each.source for each in self._constraints}
         for source, output in self._sampled.items():
-            if roles.picks.whole(output) == name and sources & self._wiring.downstream(source):
-                kept.append(roles.picks[output].entries if output != name else np.arange(size))
-        return bool(np.isin(own.entries % size, np.concatenate([[], *kept])).all())
+            if name in roles.picks.wholes(output) and sources & self._wiring.downstream(source):
+                parts = roles.picks.get(output) or [Pick(name, np.arange(size))]
+                kept += [part.entries for part in parts if part.of == name]
+        needed = own.entries[np.isfinite(own.lower) | np.isfinite(own.upper)]
+        return bool(np.isin(needed % size, np.concatenate([[], *kept])).all())

@@ -53,7 +53,7 @@ class VariableRoles:
     ) -> None:
         self.where, self.interface, self.perturb = where, interface, dict(perturb)
         self._vectorised, self.choices, self.picks = vectorised, choices, picks
-        interface.flow.whole = picks.whole
+        interface.flow.wholes = picks.wholes
         self.sampled = {name: self._sampled(name) for name in samples}
         for name, how in self.perturb.items():
             check_choice(f"{where}: perturb[{name!r}]", how, ("add", "multiply"))

@@ -193,7 +193,9 @@ class Runner:
             self._fill(blocks, new, job, run)
 
     def _fill(self, blocks: Blocks, slot: Slot, job: Job, run: Run) -> None:
-        of: Sizes = job.outputs
+        readouts = job.settings.get("readouts", ())
+        of: Sizes = {name: size for name, size in job.outputs.items() if name not in readouts}
+        blocks = {pair: block for pair, block in blocks.items() if pair[0] in of}
         wrt, entries = self._inputs(slot, job, job.wrt), job.settings.get("entries", {})
         held, equations = blocks, slot.equations(job) if "trim" in job.settings else None
         if equations is not None:
@@ -242,7 +244,7 @@ def _read(inner: InnerProblem, job: Job, rows: slice, result: Result) -> Faults:
     for name, entries in job.outputs.items():
         result.values[name][rows] = block = inner.view(name).reshape(-1, entries)[:count]
         finite = np.isfinite(block)
-        if not finite.all():
+        if not finite.all() and name not in job.settings.get("readouts", ()):
             for row in np.flatnonzero(~finite.all(axis=1)):
                 text = f"output {name!r} is {block[row][~finite[row]][0]}"
                 faults[int(row)] = Failure("not finite", text)

@@ -40,6 +40,7 @@ class SampledModel:
     varied: Callable[[], tuple[str, ...]]
     nominal_point: Callable[[], dict[str, Array]]
     nominal_outputs: tuple[str, ...] = ()
+    readouts: Callable[[], Sequence[str]] = tuple  # Those of them that no driver reads.
 
     @property
     def runs(self) -> int:
@@ -113,9 +114,11 @@ class SampledModel:
     ) -> tuple[dict[str, Array], Slopes]:
         """Return flat outputs at the nominal point, and their matrices of derivatives."""
         outputs, by_design = tuple(outputs), tuple(by_design)
-        self.evaluator.check_derivatives(product(outputs, by_design))
+        shown = [name for name in self.readouts() if name in outputs and name not in self.outputs]
+        used, point = [name for name in outputs if name not in shown], self.nominal_point()
+        self.evaluator.check_derivatives(product(used, by_design))
         result = self.evaluator.evaluate(
-            self._at(design), self.nominal_point(), outputs, by_design, nominal=True
+            self._at(design), point, used, by_design, nominal=True, readouts=shown
         )
         slopes = {y: {x: result.derivatives[y, x][0] for x in by_design} for y in outputs}
         return {name: values[0] for name, values in result.values.items()}, slopes

@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import openmdao.api as om
@@ -25,6 +26,7 @@ from openmdao_cribdo.sampling.handover import handed_over
 from openmdao_cribdo.sampling.model_comp import ModelComp
 from openmdao_cribdo.sampling.model_spec import Shape
 from openmdao_cribdo.sampling.outer_problem import OuterProblem
+from openmdao_cribdo.sampling.picks import Margins
 from openmdao_cribdo.sampling.roles import Choices, local_name
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsystem
@@ -57,11 +59,11 @@ def _check_trim(name: str, value: Any) -> None:
         )
 
 
-class _Risk(NamedTuple):
+class Risk(NamedTuple):
     component: RiskComp
-    of: str
-    indices: Any
-    flat_indices: bool
+    of: str | Margins
+    indices: Any = None
+    flat_indices: bool = False
 
 
 class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
@@ -77,8 +79,9 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
     """
 
     def __init__(self, **kwargs: Any) -> None:
-        self._risks: dict[str, _Risk] = {}
+        self._risks: dict[str, Risk] = {}
         self._evaluator: Evaluator | None = None
+        self.readouts: list[str] = []  # Further nominal outputs, that cost nothing until asked for.
         super().__init__(**kwargs)
         self.cite = CITATION
 
@@ -125,7 +128,7 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             raise ValueError(
                 f"Risk {name!r} is added twice. Each needs its own name and component."
             )
-        self._risks[name] = _Risk(component, of, indices, flat_indices)
+        self._risks[name] = Risk(component, of, indices, flat_indices)
         return component
 
     @property
@@ -178,7 +181,8 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
         shown = {name: f"{name}_samples" for name in variables}
         for name, (_, of) in risks.items():
             if of in evaluator.picks:
-                shown[of] = f"{evaluator.picks.whole(of)}:{name}_samples"
+                whole = "margins" if of in evaluator.picks.margins else evaluator.picks[of][0].of
+                shown[of] = f"{whole}:{name}_samples"
         names = {name: local_name(promoted) for name, promoted in shown.items()}
         columns = roles.columns(samples, samples.units)
         if evaluator.as_subsystem is None:
@@ -196,9 +200,9 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
         self._names, self._nominal = names, None
         self._describe(samples)
         drawn, evaluator.outer = samples.origin, self._outer
-        nominal = tuple(
-            dict.fromkeys([*self.options["nominal"], *roles.constraints.nominal_outputs])
-        )
+        asked = [*self.options["nominal"], *roles.constraints.nominal_outputs]
+        nominal = tuple(dict.fromkeys([*asked, *self.readouts]))
+        readouts = [name for name in self.readouts if name not in asked]
         self.sampled_model = SampledModel(
             self.pathname,
             evaluator,
@@ -210,6 +214,7 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             self._varied,
             self._nominal_point,
             nominal,
+            cache(lambda: self._unread(readouts)),
         )
         if nominal:
             names = {name: local_name(name) for name in nominal}
@@ -221,13 +226,23 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
                     )
                 roles.output("nominal", name, sampled=False)
             point = self._nominal_point()
-            self._nominal = ModelComp(evaluator, point, names, None, evaluator.nominal_runs)
+            self._nominal = ModelComp(
+                evaluator, point, names, None, evaluator.nominal_runs, readouts
+            )
             promoted = [(own, name) for name, own in names.items()]
             self.add_subsystem(f"{stem}_nominal", self._nominal, None, inputs, promoted)
         for name, (component, of) in risks.items():
             shape = None if of in evaluator.unsized.outputs else variables[of].stacked(len(samples))
             self._wire(name, component, of, shape, variables[of].units)
             self.connect(shown[of], f"{name}.samples")
+
+    def _unread(self, names: list[str]) -> list[str]:
+        """Return those nominal outputs on which no objective or constraint depends."""
+        if not names:
+            return []
+        wiring = Wiring(self)
+        responses = wiring.responses()
+        return [name for name in names if not responses & wiring.downstream(self.get_source(name))]
 
     def _own_choices(self) -> Choices:
         trim, stem = self.options["trim"], f".{self.name}."
@@ -243,6 +258,10 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
     def _output_of(self, name: str) -> str:
         """Return the name of what a risk is of: an output, or a pick of its entries."""
         evaluator, (_, of, indices, flat) = self._ready(), self._risks[name]
+        if isinstance(of, Margins):
+            for part in of.parts:
+                evaluator.roles.output(f"risk {name!r}", part.of)
+            return evaluator.picks.add_margins(name, of)
         variable, what = (
             evaluator.roles.output(f"risk {name!r}", of),
             f"{self.msginfo}: risk {name!r}",
@@ -282,13 +301,13 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             return {}
         if not self._ready().keep_going:
             raise ValueError(f"{self.msginfo}: failure_value needs on_failure='fail'.")
-        wholes = {name: self._ready().picks.whole(name) for name in outputs}
-        values = given if isinstance(given, Mapping) else dict.fromkeys(wholes.values(), given)
-        self._check_names("failure_value", values, list(wholes.values()))
-        what = f"{self.msginfo}: failure_value"
-        return {
-            n: float(as_levels(what, values[y], ())[0]) for n, y in wholes.items() if y in values
-        }
+        picks, what = self._ready().picks, f"{self.msginfo}: failure_value"
+        wholes = picks.wholes(*outputs)
+        values = given if isinstance(given, Mapping) else dict.fromkeys(wholes, given)
+        self._check_names("failure_value", values, wholes)
+        values = {name: float(as_levels(what, value, ())[0]) for name, value in values.items()}
+        found = {name: picks.failure_value(name, values) for name in outputs}
+        return {name: value for name, value in found.items() if value is not None}
 
     def _nominal_point(self) -> dict[str, Array]:
         samples, chosen = self.options["samples"], self.options["nominal_at"]

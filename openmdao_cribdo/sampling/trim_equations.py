@@ -59,7 +59,7 @@ class TrimEquations:
         return self._inner.view(source).size // self._inner.points
 
     def _first_point(self, declared: Declared) -> Declared:
-        if np.isnan(declared.scale).any():
+        if not declared.fits:
             raise ValueError(
                 f"trim needs the model's declaration of {declared.names[0]!r}, whose indices, "
                 "bounds or units do not fit the variable. Correct them."

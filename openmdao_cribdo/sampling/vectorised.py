@@ -33,6 +33,7 @@ def fits_as_subsystem(evaluator: Evaluator, count: int, outputs: list[str]) -> b
         evaluator.vectorised
         and 1 < count <= _MOST_AS_SUBSYSTEM
         and evaluator.is_plain
+        and not roles.picks.margins
         and not (evaluator.keep_going or roles.choices.trim or roles.choices.arguments)
         and _is_the_same_as_subsystem(evaluator)
         and not any(variable.own for variable in (roles.sampled | roles.exposed).values())
@@ -86,14 +87,14 @@ class VectorisedGroup(om.Group):
                 self.connect(f"design.{local_name(name)}_rows", f"model.{name}")
         known = roles.interface.outputs
         # Those that are picked from an output, as a scalar is from its column.
-        picks = {name: roles.picks[name] for name in self._names if name in roles.picks}
+        picks = {name: roles.picks[name][0] for name in self._names if name in roles.picks}
         for name in self._names:
             if name in known and known[name].size == 1 and known[name].shape:
                 picks[name] = Pick(name, np.arange(1))
         promoted = {name: own for name, own in self._names.items() if name not in picks}
         model = self._evaluator.spec.build(count)
         self.add_subsystem("model", model, promotes_outputs=list(promoted.items()))
-        for number, (name, (of, entries)) in enumerate(picks.items()):
+        for number, (name, (of, entries, *_)) in enumerate(picks.items()):
             flat = _Flatten((count, *known[of].shape), entries, known[of].units)
             self.add_subsystem(f"flat{number}", flat, promotes_outputs=[("y", self._names[name])])
             self.connect(promoted.get(of, f"model.{of}"), f"flat{number}.x")

@@ -1,0 +1,1 @@
+"""`under_uncertainty`: a deterministic optimization script, stated again with risks."""

@@ -1,0 +1,176 @@
+"""State a script's design variables, constraints and objective again, on the outer problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import openmdao.api as om
+
+from openmdao_cribdo.components.risk_comp import RiskComp
+from openmdao_cribdo.sampling.cautions import both_choices, listed
+from openmdao_cribdo.sampling.declared import Declared, resolved
+from openmdao_cribdo.sampling.interface import Variable
+from openmdao_cribdo.study.conversion import limits
+from openmdao_cribdo.study.conversion.group import ScriptGroup
+from openmdao_cribdo.study.conversion.limits import Limit, Limited
+from openmdao_cribdo.study.conversion.script import Declaration, Script
+
+
+def designed_trims(script: Script, trim: Mapping[str, str]) -> list[str]:
+    """Return the variables in ``trim`` that the script's driver trims, as it may go on doing."""
+    variables = {each.variable for each in script.variables}
+    return [x for x, y in trim.items() if x in variables and _equalities(script, y)]
+
+
+def _equalities(script: Script, name: str) -> list[Declaration]:
+    return [c for c in script.constraints if c.is_called(name) and c.meta["equals"] is not None]
+
+
+class Restatement:
+    """``group`` is in ``root``, and has its evaluator."""
+
+    def __init__(self, script: Script, root: om.Group, group: ScriptGroup) -> None:
+        self._script, self._root, self._group = script, root, group
+        self._roles = roles = group.evaluator.roles
+        self._responses: list[str] = []  # The variables that the driver reads at the nominal point.
+        trim, designed = roles.choices.trim, roles.choices.wished
+        self._solved = [x for x in trim if x not in designed]  # Also at the nominal point.
+        self._met = [each for x in self._solved for each in _equalities(script, trim[x])]
+
+    def add_design_variables(self) -> None:
+        for each in self._script.variables:
+            if each.variable in self._solved:
+                continue
+            if each.variable not in (*self._roles.exposed, *self._roles.discrete):
+                raise ValueError(self._not_exposed(each.variable))
+            self._root.add_design_var(each.variable, **each.arguments())
+
+    def _not_exposed(self, name: str) -> str:
+        if name not in (*self._roles.interface.inputs, *self._roles.interface.discrete_inputs):
+            return (
+                f"The design variable {name!r} is an output that the model computes. Make it a "
+                "free input, or an output of an IndepVarComp."
+            )
+        return (
+            f"The design variable {name!r} is not among the inputs, or model sets it from its "
+            f"arguments. Write inputs={[each.variable for each in self._script.variables]}."
+        )
+
+    def add_constraints(
+        self, general: Limit | None, named: Mapping[Declaration, Limit], system: str | None
+    ) -> None:
+        """Limit the risk of each inequality that has a limit, and keep the others nominal."""
+        limited, equalities = [], []
+        for each in self._script.constraints:
+            bounds, limit = self._bounds(each), self._limit(each, general, named)
+            rest = bounds.where(bounds.is_inequality)
+            if limit and len(rest.entries):
+                limited.append(Limited(each, rest, self._limited_output(each), limit))
+            if bounds.is_equality:
+                equalities.append(each)
+            if (bounds.is_equality or not limit) and each not in self._met:
+                self._keep(each)
+        self._check_equalities(equalities)
+        if general and not limited:
+            raise ValueError(
+                f"{general.measure}={general.value:g} limits nothing: no inequality of the model "
+                f"depends on {listed(self._roles.sampled)}, unless it is in nominal_constraints. "
+                "Name the inputs that its constraints use, or give the model add_constraint."
+            )
+        if system and limited:
+            self._group.add(*limits.series_of(limited))
+        for one in () if system else limited:
+            for name, risk in limits.risks_of(one):
+                self._group.add(name, risk)
+
+    def _bounds(self, constraint: Declaration) -> Declared:
+        root = self._roles.interface.probe.root
+        (found,) = resolved(root, [(root, {**constraint.meta, "name": constraint.variable})])
+        size = (self._roles.interface.inputs | self._roles.interface.outputs)[
+            constraint.variable
+        ].size
+        if not found.fits:
+            raise ValueError(
+                f"The indices, bounds or units of the constraint {constraint.key!r} do not fit "
+                f"{constraint.variable!r}, which has {size:,} entries. Correct its add_constraint."
+            )
+        return found.where(found.entries < size)  # A vectorised model repeats it for each point.
+
+    def _limit(
+        self, constraint: Declaration, general: Limit | None, named: Mapping[Declaration, Limit]
+    ) -> Limit | None:
+        if any(map(constraint.is_called, self._roles.choices.nominal_constraints)):
+            if constraint in named:
+                raise ValueError(
+                    f"{constraint.key!r} is in both {named[constraint].measure} and "
+                    "nominal_constraints. Keep one."
+                )
+            return None
+        flow = self._roles.interface.flow
+        is_reached = any(flow.depends(constraint.variable, x) for x in self._roles.sampled)
+        is_fixed = constraint.variable in self._roles.exposed.keys() - {
+            *self._roles.sampled,
+            *self._roles.choices.trim,
+        }
+        return named.get(constraint, general if is_reached and not is_fixed else None)
+
+    def _limited_output(self, constraint: Declaration) -> Variable:
+        if constraint.variable not in self._roles.interface.outputs:
+            raise ValueError(
+                f"The constraint {constraint.key!r} is on an input, and a risk must be of an "
+                f"output. Write nominal_constraints=[{constraint.key!r}], or pass the input "
+                "through a component and constrain that."
+            )
+        return self._roles.interface.outputs[constraint.variable]
+
+    def _keep(self, constraint: Declaration) -> None:
+        alias = constraint.meta["alias"]
+        if alias is None and constraint.variable in self._responses:
+            alias = f"{constraint.key}_constraint"
+        options = constraint.arguments()
+        options["linear"] = options["linear"] and not self._solved
+        self._root.add_constraint(constraint.variable, alias=alias, **options)
+        self._responses.append(constraint.variable)
+
+    def _check_equalities(self, equalities: list[Declaration]) -> None:
+        roles, evaluator = self._roles, self._group.evaluator
+        start = {name: variable.default.ravel() for name, variable in roles.exposed.items()}
+        moved = evaluator.moved(start, roles.constraints.open_equalities)
+        if not moved:
+            return
+        keys = [each.key for each in equalities if each.variable in moved] or moved
+        designed = [each.variable for each in self._script.variables]
+        reaching = [x for x in designed if roles.interface.flow.depends(moved[0], x)]
+        raise ValueError(
+            f"The uncertain inputs move the equality on {listed(keys)}, so one design cannot meet "
+            f"it in every sample. {both_choices(roles, moved[0], reaching, keys[0])}"
+            + " In dymos, solve_segments='forward' closes the defects of a phase."
+            * any("defects" in key for key in keys)
+        )
+
+    def add_objectives(self, component: RiskComp | None) -> None:
+        objectives = self._script.objectives
+        if component is not None and len(objectives) != 1:
+            raise ValueError(
+                f"objective takes the risk of the model's one objective, but it has "
+                f"{len(objectives)}. Give the model one add_objective."
+            )
+        for each in objectives:
+            if component is None:
+                alias = each.meta["alias"]
+                if alias is None and each.variable in self._responses:
+                    alias = f"{each.key}_objective"
+                self._root.add_objective(each.variable, alias=alias, **each.arguments())
+                self._responses.append(each.variable)
+            else:
+                risk, options = limits.objective_risk(each, component)
+                name = self._group.add(f"{each.key}_{component.measure}", risk)
+                self._root.add_objective(f"{name}.{component.measure}", **options)
+
+    def add_nominal_outputs(self) -> None:
+        """Let the script's outputs be read under their names."""
+        roles, script, options = self._roles, self._script, self._group.options
+        used = [n for n in self._responses if n not in roles.exposed]
+        options["nominal"] = list(dict.fromkeys([*options["nominal"], *used]))
+        declared = [each.variable for each in (*script.objectives, *script.constraints)]
+        self._group.show([*declared, *self._solved])
