@@ -92,10 +92,12 @@ class Picks(dict[str, Sequence[Pick]]):
         """Return the entries whose derivatives are wanted, for each output that has others."""
         masks = {of: np.zeros(size, bool) for of, size in sizes.items()}
         for name in names:
-            start = 0
-            for of, every, *_ in self.get(name) or [Pick(name, np.arange(sizes[name]))]:
-                places, start = start + np.arange(len(every)), start + len(every)
-                masks[of][every[np.isin(places, entries.get(name, places))]] = True
+            parts = self.get(name) or [Pick(name, np.arange(sizes[name]))]
+            ends = np.cumsum([len(part.entries) for part in parts])
+            asked = np.zeros(ends[-1], bool)
+            asked[list(entries[name]) if name in entries else slice(None)] = True
+            for part, own in zip(parts, np.split(asked, ends[:-1]), strict=True):
+                masks[part.of][part.entries[own]] = True
         return {of: np.flatnonzero(mask).tolist() for of, mask in masks.items() if not mask.all()}
 
     def taken(self, names: Sequence[str], result: Result) -> Result:

@@ -205,7 +205,7 @@ class Plane:
         return {"stress": self.matrix @ design["x"], "mass": np.array([5.0])}
 
     def derivatives(self, design, nominal):
-        return {} if nominal else {("stress", "x"): self.matrix}
+        return {} if nominal else {("stress", "x"): self.matrix[None]}
 
 
 @either_path
