@@ -185,8 +185,6 @@ class Correction:
             self._systems[own] = system = SystemLevel(own, p, predictor, centres, self._rng)
         # The nominal point sees only one of an entry's regions.
         regions = np.bincount([part.entry for part in parts])
-        if regions.max() > 1 and self._has_gradients and not own.is_objective:
-            self.linear.add(own)
         if len(parts) == 1 and own in self._near and self._is_askew(parts[0], deviations[0]):
             self.poor.add(own)
         rows = [

@@ -30,12 +30,12 @@ from openmdao_cribdo.reliability.verdicts import Judgement
 
 # Lee and Jung's problem takes up to 30 rounds from the middle of its box. Once a design would pass,
 # so many more may fail to better it.
-_MOST_ROUNDS, _PATIENCE = 40, 4
+_MOST_ROUNDS, _PATIENCE = 40, 5
 # A round that misses by less than this many standard deviations has come near enough to probe.
 _NEAR = 0.35
 # The back-offs together may cost this part of the objective. In logarithms of the probability each
 # is between these two: below the first it is dear, and above the second it is overcautious.
-_WORTH, _PRECISIONS = 0.0055, (0.085, 0.19)
+_WORTH, _PRECISIONS = 0.0055, (0.085, 0.175)
 # A design is settled if its levels' spare room is worth less than this part of the objective.
 _NEGLIGIBLE = 0.001
 # A driver among valleys is taken to be lost at so many times its usual runs, or at the least these.
@@ -99,7 +99,7 @@ class CorrectedModels(Approximation):
         solution: Solution | None = None
         last = best = None
         is_informed = is_final = False
-        failures = idle = 0
+        failures, idle, lowest = 0, 0, np.inf
         for number in range(_MOST_ROUNDS):
             miss = self._correct(has_moved=solution is not None)
             if last and solution and self._is_astray(last, solution):
@@ -124,8 +124,10 @@ class CorrectedModels(Approximation):
             if solution and solution.is_feasible and last.excess <= 0:
                 if is_informed and self._is_settled():
                     return self._finish(solution)
-                is_better = best is None or last.merit < best.merit - _NEGLIGIBLE * abs(best.merit)
-                best, idle = (last, 0) if is_better and self._is_explored else (best, idle)
+                if self._is_explored and (best is None or last.merit < best.merit):
+                    best = last
+                if last.merit < lowest - _NEGLIGIBLE * abs(last.merit):
+                    lowest, idle = last.merit, 0
             idle += best is not None
             if is_final or idle > _PATIENCE or number + 1 == _MOST_ROUNDS:
                 break

@@ -18,8 +18,6 @@ from openmdao_cribdo.reliability.surrogate.predictor import Predictor
 _SAMPLES, _MOST_NUMBERS = 2**13, 2**20
 # Kinks between parts are rounded over this part of the tail's scale, for the driver's sake.
 _ROUNDING = 0.25
-# A quantile is averaged over the tails from 1 / _BAND to _BAND times its own.
-_BAND = 1.6
 # An entry of a series that does not bind may take this part of an even share of the risk.
 _LEAST_SHARE, _BALANCINGS = 0.02, 40
 
@@ -66,7 +64,8 @@ class SystemLevel:
 
     def exact(self, shifts: Array | float) -> float:
         """Return the level when each part has risen so far."""
-        return self._measure(self._exact(shifts))[0]
+        g = Empirical(self._exact(shifts), self._mass)
+        return g.superquantile(self._p) if self._requirement.is_excess else g.quantile(self._p)
 
     def __call__(self, shifts: Array) -> tuple[float, Array]:
         """Return the same with its kinks rounded, and its derivative by each part."""
@@ -74,7 +73,7 @@ class SystemLevel:
         if self._requirement.is_series:
             values = width * special.logsumexp(parts / width, axis=0)
             level, weights = self._measure(values)
-            rows = np.flatnonzero(weights)
+            rows = np.flatnonzero(weights > 1e-14)
             return level, np.exp((parts[:, rows] - values[rows]) / width) @ weights[rows]
         values, slopes = soft_margin(parts, self._cut_sets, width)
         level, weights = self._measure(values)
@@ -99,10 +98,20 @@ class SystemLevel:
         return np.max([parts[list(cut_set)].min(axis=0) for cut_set in self._cut_sets], axis=0)
 
     def _measure(self, values: Array) -> tuple[float, Array]:
-        g, p = Empirical(values, self._mass), self._p
-        if self._requirement.is_excess:
-            return g.superquantile(p), g.d_superquantile(p)
-        near, far = min(p * _BAND, (1 + p) / 2), p / _BAND
-        factors = np.array([near, -far]) / (near - far)
-        level = factors @ [g.superquantile(near), g.superquantile(far)]
-        return float(level), factors @ np.array([g.d_superquantile(near), g.d_superquantile(far)])
+        """Return the level of a tail whose edge is rounded too, and its derivative by each value.
+
+        A driver's line search stalls on the small kinks of a sample's own superquantile.
+        """
+        mass, width = self._mass, _ROUNDING * self.scale
+        start = Empirical(values, mass).quantile(self._p)
+        for _ in range(30):
+            inside = special.expit((values - start) / width)
+            total, band = mass @ inside, mass * inside * (1 - inside)
+            step = np.clip(np.log(total / self._p) * total / max(band.sum(), 1e-300), -4, 4)
+            start += width * step
+            if abs(step) < 1e-11:
+                break
+        if not self._requirement.is_excess:
+            return float(start), band / max(band.sum(), 1e-300)
+        excess = width * mass @ np.logaddexp(0, (values - start) / width)
+        return float(start + excess / self._p), mass * inside / self._p
