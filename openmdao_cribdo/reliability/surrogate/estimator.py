@@ -61,6 +61,7 @@ class ControlVariate(Estimator):
         self.pilot: Pilot | None = None
         self._at_limit, self._moved, self._error = at_limit, 0.0, 0.04
         self._anchors: Pilot | None = None
+        self._pool_seed = 0
         self._screened: dict[Requirement, Planes] = {}
         self._without: list[Requirement] = []  # The irregular ones.
         self._notes: dict[Requirement, str] = {}
@@ -71,6 +72,7 @@ class ControlVariate(Estimator):
         """Follow the design points to another design, and the pilot too if that ``is_near``."""
         if state is self.tracker.state:
             return
+        self._pool_seed = self._pool_seed or int(rng.integers(1, 2**63))
         self.tracker.locate(state, rng)
         self._is_probed &= is_near
         self.prediction, before, runs = None, self._anchors, self.tracker.search.runs
@@ -142,7 +144,7 @@ class ControlVariate(Estimator):
             centres = np.unique([u for own in predicted for u in tracker.centres(own)], axis=0)
             self._anchors = Pilot.linearised(tracker.search.runs, centres)
             if self.pilot is not None:
-                self.prediction = Prediction(tracker, predicted, self.pilot, rng)
+                self.prediction = self._fitted()
             # A pilot that has been carried here may have lost its accuracy on the way.
             if self.prediction is None or (
                 self._moved and self.prediction.roughness > self._roughest
@@ -188,7 +190,8 @@ class ControlVariate(Estimator):
             visits *= own / visits.sum()
             picked = rng.choice(len(visits), own, p=visits / visits.sum())
             points = self.prediction.pool.points[picked]
-            values = state.values(points)
+            distinct, places = np.unique(picked, return_inverse=True)
+            values = state.values(self.prediction.pool.points[distinct])[places]
             masses = self.prediction.pool.mass[picked] / visits[picked]
             record = {"picked": {"points": points, "masses": masses}}
             runs = runs._replace(size=own, failed=state.failed - before, record=record)
@@ -255,10 +258,10 @@ class ControlVariate(Estimator):
 
     def _learn(self, centres: Array, rng: np.random.Generator, runs: float) -> None:
         """Fit the predictor to a new pilot, which grows while it saves more than it costs."""
-        tracker, predicted, evaluations = self.tracker, self._predicted, self.tracker.search.runs
+        evaluations = self.tracker.search.runs
         start, self._moved, self.pilots = evaluations.count, 0.0, self.pilots + 1
         self.pilot = self._first_pilot(centres, rng)
-        self.prediction, wanted = Prediction(tracker, predicted, self.pilot, rng), np.inf
+        self.prediction, wanted = self._fitted(), np.inf
         for _ in range(_MOST_PILOTS):
             usable = {own: each for own, each in self.prediction.of.items() if not each.is_flat}
             counts = {own: self._foreseen(own) for own in usable}
@@ -276,8 +279,14 @@ class ControlVariate(Estimator):
                 rng.choice(len(visits), size, p=visits / visits.sum())
             ]
             self.pilot += Pilot.of(points, evaluations.values(points))
-            self.prediction, wanted = Prediction(tracker, predicted, self.pilot, rng), total
+            self.prediction, wanted = self._fitted(), total
         self._roughest = 1.5 * max(self.prediction.roughness, _GOOD)
+
+    def _fitted(self) -> Prediction:
+        """The pool has the same numbers each time, so a design that stays keeps its levels."""
+        assert self.pilot is not None
+        rng = np.random.default_rng(self._pool_seed)
+        return Prediction(self.tracker, self._predicted, self.pilot, rng)
 
     def _foreseen(self, own: Requirement) -> float:
         """The runs that it will take. A driver will bring one that is near to its limit."""

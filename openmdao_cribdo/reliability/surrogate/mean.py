@@ -35,7 +35,7 @@ class PredictedMean:
     def forecast(self, count: Array | float, error: float) -> Forecast:
         luck = self.spread * np.sqrt(1 / count + 1 / len(self.errors))
         seen = -1.5 * special.ndtri(error) * self.spread / np.sqrt(count)
-        reach = np.where(count < 1.5 * FEWEST, np.inf, np.hypot(seen, self.unseen(count, error)))
+        reach = np.where(count < 3 * FEWEST, np.inf, np.hypot(seen, self.unseen(count, error)))
         return Forecast(0.0, reach, luck)
 
     def unseen(self, count: Array | float, error: float) -> Array:

@@ -22,7 +22,7 @@ _GAIN = 0.8
 # A correction is at most this many times the largest that a run has needed. A polynomial would
 # turn up far from the runs, and invent a failure region there.
 _MOST_EXTRAPOLATED = 4.0
-_STEP, _NUMBERS_HELD = 1e-3, 2**21
+_SHAPES, _STEP, _NUMBERS_HELD = 5, 1e-3, 2**21
 
 
 class Part(NamedTuple):
@@ -51,7 +51,7 @@ class Predictor:
         self._offsets = np.concatenate([p.value - p.faces @ p.point for p in self.parts])
         self._first_faces = np.cumsum([0, *counts[:-1]])
         self._fit: Fit | None = None
-        self._factors = np.zeros((len(self.entries), 4))
+        self._factors = np.zeros((len(self.entries), _SHAPES))
         self._tangents: dict[str, tuple[Array, Array]] = {}
 
     @property
@@ -60,7 +60,7 @@ class Predictor:
 
     def __call__(self, points: Array) -> Array:
         """Return each entry at each point: (points, entries)."""
-        size = max(_NUMBERS_HELD // (4 * len(self.parts) + 8 * points.shape[1] + 400), 64)
+        size = max(_NUMBERS_HELD // (_SHAPES * len(self.parts) + 8 * points.shape[1] + 400), 64)
         blocks = (self.of_parts(points[i : i + size]) for i in range(0, len(points), size))
         return np.vstack([self._highest(block) for block in blocks])
 
@@ -72,7 +72,7 @@ class Predictor:
         added = self._kriging.predict(self._fit, points)
         used = self._factors.any(axis=0)
         bent = np.einsum("nek,ek->ne", self._shapes(points, planes, used), self._factors)
-        # A plane in the inputs' own units is no extrapolation.
+        # A shape that was taken as it is does not extrapolate the runs.
         own = np.where(self._is_exact, bent, 0.0)
         added = own + np.clip(added + bent - own, -self._bound, self._bound)
         if self._is_smooth.any():
@@ -88,7 +88,7 @@ class Predictor:
         steps = _STEP * np.vstack([np.eye(size), -np.eye(size)]) if sloped else np.empty((0, size))
         at = np.vstack([points, (points[:sloped, None] + steps).reshape(-1, size)])
         planes = self._planes(at)
-        shapes = self._shapes(at, planes, np.array([1, 1, 1, self._state.coarse is not None]))
+        shapes = self._shapes(at, planes, np.array([1, 1, 1, self._state.coarse is not None, 1]))
         self._kriging = Kriging(points, sloped)
 
         def fitted(factors: Array, is_smooth: bool = False) -> tuple[Fit, Array]:
@@ -121,8 +121,8 @@ class Predictor:
         return fit.errors
 
     def _candidates(self, shapes: Array, misses: Array, weights: Array) -> list[tuple[bool, Array]]:
-        """Return factors for the shapes: the first as it is, and those of least squares."""
-        found = [(True, np.tile(np.eye(1, 4), (len(self.entries), 1)))]
+        """Return factors for the shapes: the first or last as it is, and those of least squares."""
+        found = [(True, np.tile(np.eye(1, _SHAPES, k), (len(self.entries), 1))) for k in (0, 4)]
         runs = np.median(weights.sum(axis=0) ** 2 / np.maximum(np.sum(weights**2, axis=0), 1e-300))
         for columns in ([3], [0, 1, 2, 3]) if self._state.coarse else ([0, 1, 2],):
             if runs >= 3 * len(columns):
@@ -132,7 +132,7 @@ class Predictor:
                 # A shape that is only rounding, as that of normal inputs is, has no factor.
                 norms[norms < 1e-6 * np.linalg.norm(misses * roots, axis=0)[:, None, None]] = np.inf
                 inverse = np.linalg.pinv(table / norms, rcond=1e-4) / norms.swapaxes(1, 2)
-                factors = np.zeros((len(self.entries), 4))
+                factors = np.zeros((len(self.entries), _SHAPES))
                 factors[:, columns] = np.einsum("ekn,ne->ek", inverse, misses * roots)
                 found.append((False, factors))
         return found
@@ -156,12 +156,12 @@ class Predictor:
         return np.maximum.reduceat(parts, self._firsts, axis=1)
 
     def _shapes(self, points: Array, planes: Array, used: Array) -> Array:
-        """Return four ways for each entry to leave its plane, none of which has a slope there.
+        """Return ways for each entry to leave its plane, none of which has a slope there.
 
-        They are a plane in the inputs' own units, a bend along the slope, one across it, and the
-        coarse model's own curvature.
+        They are a plane in the inputs' own units, a bend along the slope, one across it, the
+        coarse model's own curvature, and an exponential, which a product of lognormals is.
         """
-        found = np.zeros((len(points), len(self.parts), 4))
+        found = np.zeros((len(points), len(self.parts), _SHAPES))
         linear = points @ self._gradients.T - np.sum(self._gradients * self._points, axis=1)
         if used[0]:
             at, slopes = self._tangent("inputs")
@@ -174,6 +174,10 @@ class Predictor:
             at, slopes = self._tangent("coarse")
             coarse = self._state.coarse.values(points)[:, self.entries[self._owners]]
             found[..., 3] = coarse - points @ slopes.T - at
+        if used[4]:
+            with np.errstate(all="ignore"):
+                growth = np.clip(linear / self._values, -20, 20)
+                found[..., 4] = self._values * (np.expm1(growth) - growth)
         found[~np.isfinite(found)] = 0.0
         if len(self.parts) == len(self.entries):
             return found
