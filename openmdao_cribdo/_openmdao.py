@@ -28,7 +28,7 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core import problem as problem_module
 from openmdao.core.component import Component
-from openmdao.core.driver import RecordingDebugging
+from openmdao.core.driver import Driver, RecordingDebugging
 from openmdao.core.system import System
 from openmdao.recorders.case_recorder import CaseRecorder
 from openmdao.recorders.recording_manager import RecordingManager
@@ -321,6 +321,17 @@ def run_as_driver_case(prob: om.Problem, prefix: str | None) -> None:
 def recorders(prob: om.Problem) -> list[Any]:
     """Return the recorders of the driver and of the problem, each once."""
     return list(dict.fromkeys([*prob.driver._rec_mgr, *prob._rec_mgr]))
+
+
+def recorders_on(owner: Any) -> list[Any]:
+    """Return the recorders of one problem, driver, system or solver."""
+    return list(owner._rec_mgr)
+
+
+def recolor(driver: Driver) -> None:
+    """Have a driver compute its colouring anew, if it was given that of another Jacobian."""
+    if driver._coloring_info.static is not None:
+        driver._coloring_info.static, driver._coloring_info.dynamic = None, True
 
 
 def recorder_path(recorder: om.SqliteRecorder) -> str:

@@ -173,4 +173,4 @@ class Restatement:
         used = [n for n in self._responses if n not in roles.exposed]
         options["nominal"] = list(dict.fromkeys([*options["nominal"], *used]))
         declared = [each.variable for each in (*script.objectives, *script.constraints)]
-        self._group.show([*declared, *self._solved])
+        self._group.show([*declared, *self._solved, *script.recorded(roles.interface.outputs)])

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import shutil
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
-from openmdao.core.driver import Driver
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.errors import RiskWarning
@@ -35,7 +35,8 @@ class Declaration:
 
     @property
     def is_maximised(self) -> bool:
-        return bool(np.all(np.less(self.meta["total_scaler"] or 1.0, 0)))
+        scaler = self.meta["total_scaler"]
+        return scaler is not None and bool(np.all(scaler < 0))
 
     def is_called(self, name: str) -> bool:
         return name in (self.key, self.variable, self.meta["name"], self.meta["source"])
@@ -83,21 +84,36 @@ class Script:
             for name, value in own.options.items()
             if not (name in _PLACES and Path(value).is_relative_to(self._folder))
         }
-        driver, own.driver = own.driver, Driver()
-        outer = om.Problem(driver=driver, name=own.msginfo.removeprefix("Problem "), **options)
-        outer.recording_options.update(dict(own.recording_options.items()))
-        recorders = {driver: _openmdao.recorders(outer), outer: _openmdao.recorders(own)}
-        renewed = {each: self._renewed(each) for found in recorders.values() for each in found}
-        if _openmdao.is_finally_set_up(own):
-            own.driver = driver
-            _openmdao.drop_recorders(own)
-            outer.driver = driver
-        else:
-            del recorders[driver]
-        for owner, found in recorders.items():
+        recorders = [_openmdao.recorders_on(owner) for owner in (own, own.driver, own.model)]
+        renewed = {each: self._renewed(each) for found in recorders for each in found}
+        self._warn_of_inner_recorders()
+        _openmdao.drop_recorders(own)
+        _openmdao.recolor(own.driver)
+        outer = om.Problem(driver=own.driver, name=own.msginfo.removeprefix("Problem "), **options)
+        for old, new in ((own, outer), (own.model, outer.model)):
+            new.recording_options.update(dict(old.recording_options.items()))
+        for owner, found in zip((outer, outer.driver, outer.model), recorders, strict=True):
             for recorder in found:
                 owner.add_recorder(renewed[recorder])
         return outer
+
+    def recorded(self, outputs: Iterable[str]) -> list[str]:
+        """Return the outputs that the driver's recorders ask for, unless they ask for all."""
+        patterns = set(self._problem.driver.recording_options["includes"]) - {"*"}
+        return [name for name in outputs if any(fnmatchcase(name, each) for each in patterns)]
+
+    def _warn_of_inner_recorders(self) -> None:
+        root = self._problem.model
+        for system in root.system_iter(include_self=True):
+            owners = [system.nonlinear_solver, None if system is root else system]
+            if any(map(_openmdao.recorders_on, filter(None, owners))):
+                warnings.warn(
+                    f"The recorder inside {system.pathname or 'the model'!r} is left out: it would "
+                    "mix the runs of all samples. Record the driver or the problem, or keep every "
+                    "run with store='runs.db'.",
+                    RiskWarning,
+                    stacklevel=4,
+                )
 
     def _renewed(self, recorder: Any) -> Any:
         """A recorder that has been started has the variables of the script's own Problem."""
