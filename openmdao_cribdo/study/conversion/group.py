@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
-from typing import Any
 
 from openmdao_cribdo.sampling.evaluator import Evaluator
-from openmdao_cribdo.sampling.roles import Choices
 from openmdao_cribdo.sampling.sampling_group import Risk, SamplingGroup
 
 # Each pair of an input and an output is a partial, which takes OpenMDAO about 0.1 ms to set up.
@@ -15,25 +13,15 @@ _MOST_PAIRS, _MOST_ENTRIES = 5000, 2**20
 
 
 class ScriptGroup(SamplingGroup):
-    """Until it has a risk, its setup only makes the ``evaluator``.
-
-    ``designed`` are the variables in ``trim`` that the outer driver trims at the nominal point.
-    """
+    """Until it has a risk, its setup only makes the ``evaluator``."""
 
     evaluator: Evaluator
-
-    def __init__(self, designed: Collection[str], **options: Any) -> None:
-        super().__init__(**options)
-        self._designed = designed
 
     def setup(self) -> None:
         if self._risks:
             super().setup()
         else:
             self.evaluator = Evaluator.of(self, self.options["samples"], self._own_choices())
-
-    def _own_choices(self) -> Choices:
-        return super()._own_choices()._replace(wished=self._designed)
 
     def add(self, wished: str, risk: Risk) -> str:
         """Add a risk under a name that OpenMDAO allows and that no variable's begins with."""

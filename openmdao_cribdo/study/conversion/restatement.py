@@ -16,16 +16,6 @@ from openmdao_cribdo.study.conversion.limits import Limit, Limited
 from openmdao_cribdo.study.conversion.script import Declaration, Script
 
 
-def designed_trims(script: Script, trim: Mapping[str, str]) -> list[str]:
-    """Return the variables in ``trim`` that the script's driver trims, as it may go on doing."""
-    variables = {each.variable for each in script.variables}
-    return [x for x, y in trim.items() if x in variables and _equalities(script, y)]
-
-
-def _equalities(script: Script, name: str) -> list[Declaration]:
-    return [c for c in script.constraints if c.is_called(name) and c.meta["equals"] is not None]
-
-
 class Restatement:
     """``group`` is in ``root``, and has its evaluator."""
 
@@ -33,9 +23,8 @@ class Restatement:
         self._script, self._root, self._group = script, root, group
         self._roles = roles = group.evaluator.roles
         self._responses: list[str] = []  # The variables that the driver reads at the nominal point.
-        trim, designed = roles.choices.trim, roles.choices.wished
-        self._solved = [x for x in trim if x not in designed]  # Also at the nominal point.
-        self._met = [each for x in self._solved for each in _equalities(script, trim[x])]
+        # These leave the driver, which would see a surrogate lose the curvature that they bring.
+        self._solved = {x: y for x, y in roles.choices.trim.items() if x not in roles.exposed}
 
     def add_design_variables(self) -> None:
         for each in self._script.variables:
@@ -68,7 +57,11 @@ class Restatement:
                 limited.append(Limited(each, rest, self._limited_output(each), limit))
             if bounds.is_equality:
                 equalities.append(each)
-            if (bounds.is_equality or not limit) and each not in self._met:
+                if not any(map(each.is_called, self._solved.values())):
+                    self._keep(each)
+                elif not limit and len(rest.entries):
+                    self._keep(each, rest)
+            elif not limit:
                 self._keep(each)
         self._check_equalities(equalities)
         if general and not limited:
@@ -123,12 +116,16 @@ class Restatement:
             )
         return self._roles.interface.outputs[constraint.variable]
 
-    def _keep(self, constraint: Declaration) -> None:
+    def _keep(self, constraint: Declaration, part: Declared | None = None) -> None:
         alias = constraint.meta["alias"]
         if alias is None and constraint.variable in self._responses:
             alias = f"{constraint.key}_constraint"
         options = constraint.arguments()
-        options["linear"] = options["linear"] and not self._solved
+        if part is not None:
+            options = {"indices": part.entries, "flat_indices": True, "scaler": 1 / part.scale}
+            options |= {"lower": part.lower, "upper": part.upper}
+        if any(self._roles.interface.flow.depends(constraint.variable, x) for x in self._solved):
+            options["linear"] = False
         self._root.add_constraint(constraint.variable, alias=alias, **options)
         self._responses.append(constraint.variable)
 
@@ -139,14 +136,26 @@ class Restatement:
         if not moved:
             return
         keys = [each.key for each in equalities if each.variable in moved] or moved
-        designed = [each.variable for each in self._script.variables]
-        reaching = [x for x in designed if roles.interface.flow.depends(moved[0], x)]
         raise ValueError(
             f"The uncertain inputs move the equality on {listed(keys)}, so one design cannot meet "
-            f"it in every sample. {both_choices(roles, moved[0], reaching, keys[0])}"
-            + " In dymos, solve_segments='forward' closes the defects of a phase."
-            * any("defects" in key for key in keys)
+            f"it in every sample. {self._choices(moved[0], keys[0])}"
         )
+
+    def _choices(self, output: str, key: str) -> str:
+        roles, designed = self._roles, [each.variable for each in self._script.variables]
+        # The states of a collocated dymos phase, each with the defects that integrate it.
+        states = {
+            y.replace("collocation_constraint.defects:", "states:"): y
+            for y in roles.constraints.open_equalities
+        }
+        states = {x: y for x, y in states.items() if x in designed}
+        if output in states.values():
+            return (
+                f"To integrate each sample, write trim={dict(roles.choices.trim) | states}, or give the "
+                "transcription solve_segments='forward'."
+            )
+        reaching = [x for x in designed if roles.interface.flow.depends(output, x)]
+        return both_choices(roles, output, reaching, key)
 
     def add_objectives(self, component: RiskComp | None) -> None:
         objectives = self._script.objectives

@@ -45,7 +45,9 @@ class Declaration:
         """Return the keywords that declare it again."""
         given = _openmdao.options_of(self.meta) | {k: self.meta[k] for k in _KEPT if k in self.meta}
         if self.meta.get("type") == "obj":
-            return given | {"index": None if self.indices is None else np.ravel(self.indices)[0]}
+            return given | {
+                "index": None if self.indices is None else int(np.ravel(self.indices)[0])
+            }
         return given | {"indices": self.indices}
 
 

@@ -20,7 +20,7 @@ from openmdao_cribdo.sampling.model_spec import ModelSpec
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 from openmdao_cribdo.study.conversion.group import ScriptGroup
 from openmdao_cribdo.study.conversion.limits import asked_limits
-from openmdao_cribdo.study.conversion.restatement import Restatement, designed_trims
+from openmdao_cribdo.study.conversion.restatement import Restatement
 from openmdao_cribdo.study.conversion.script import Script
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
@@ -78,7 +78,8 @@ def under_uncertainty(
 
         - ``perturb={"t": "multiply"}``, for a design variable that scatters about its value;
         - ``arguments=["E"]``, for a number in an option, which ``model`` takes as a keyword;
-        - ``trim={"alpha": "L_equals_W"}``, for an equality that each sample adjusts itself to;
+        - ``trim={"alpha": "L_equals_W"}``, for an equality that each sample adjusts itself to.
+          The pair leaves the driver, and ``alpha`` then has its trimmed nominal value;
         - ``nominal_constraints=["volume"]``, for what only the nominal design must meet.
 
     Raises
@@ -115,8 +116,7 @@ def under_uncertainty(
     general, named = asked_limits(script.constraints, pof=pof, bpof=bpof)
     _check_unsampled(script, samples, options)
 
-    prob, designed = script.outer_problem(), designed_trims(script, options.get("trim", {}))
-    group = ScriptGroup(designed, model=model, samples=samples, **options)
+    prob, group = script.outer_problem(), ScriptGroup(model=model, samples=samples, **options)
     prob.model.add_subsystem(_GROUP, group, promotes=["*"])
     try:
         prob.setup()
