@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from openmdao_cribdo.sampling.sampling_group import SamplingGroup
     from openmdao_cribdo.study.certify import certify
     from openmdao_cribdo.study.conversion.under_uncertainty import under_uncertainty
+    from openmdao_cribdo.study.frontier import frontier
     from openmdao_cribdo.study.optimize import optimize
     from openmdao_cribdo.study.result_record import record_result
     from openmdao_cribdo.uncertainty.conditional import conditional
@@ -57,6 +58,7 @@ __all__ = [
     "certify",
     "conditional",
     "fitted",
+    "frontier",
     "gumbel",
     "kernel_density",
     "lognormal",
@@ -78,6 +80,7 @@ _MODULES = {
     "certificate.record": "Certificate",
     "study.certify": "certify",
     "study.conversion.under_uncertainty": "under_uncertainty",
+    "study.frontier": "frontier",
     "study.optimize": "optimize",
     "study.result_record": "record_result",
     "components.bpof_comp": "BPoFComp",

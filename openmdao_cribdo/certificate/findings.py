@@ -41,6 +41,21 @@ class CertifiedRisk:
         The likeliest ways to fail, most important first, as values by input name.
     importance
         Each input's importance factor. They sum to 1.
+    sensitivities, sensitivity_errors
+        The derivative of the measure at this design by an input's "mean" or "std", while the other
+        is held, as ``[input]["mean"]``; and its standard error. An array has the risk's axes and
+        then the input's. It is NaN where the runs cannot show it: for a discrete input, an entry
+        that is far from its limit, or a tail with no samples. Measured data have none, and nor
+        does a risk with more than 20,000 entries times inputs.
+    price, price_error
+        The derivative of the optimal objective by the limit, or by its natural logarithm if it is a
+        probability; and its standard error. It is 0 for a limit that does not bind, and None unless
+        ``optimize`` has converged with a driver that follows gradients.
+    curve
+        The tail of the "entry" that is nearest to its limit, for plots: "levels" of the output,
+        the "pof" beyond each with its "lower" and "upper" bounds, and the "mean" of what lies
+        there. "scale" is the rise of the threshold that makes the measure's tail e times as rare.
+        Under the surrogate it has the fresh runs too, as "true" and "predicted" values.
     """
 
     measure: str
@@ -69,6 +84,11 @@ class CertifiedRisk:
     reliability_index: Any = None
     design_points: list[dict[str, Any]] = field(default_factory=list)
     importance: dict[str, float] = field(default_factory=dict)
+    sensitivities: dict[str, dict[str, Any]] = field(default_factory=dict)
+    sensitivity_errors: dict[str, dict[str, Any]] = field(default_factory=dict)
+    price: Any = None
+    price_error: Any = None
+    curve: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -92,6 +112,9 @@ class Findings:
     assumptions: list[str] = field(default_factory=list)
     low_fidelity_runs: int = 0
     provenance: dict[str, Any] = field(default_factory=dict)
+    sensitivities: dict[str, dict[str, Any]] = field(default_factory=dict)
+    sensitivity_errors: dict[str, dict[str, Any]] = field(default_factory=dict)
+    fits: dict[str, Any] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str | None:

@@ -11,6 +11,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from openmdao_cribdo._json import decoded_number, encoded
 from openmdao_cribdo.certificate.findings import VERDICTS, CertifiedRisk, Findings
+from openmdao_cribdo.certificate.notebook import as_html
 from openmdao_cribdo.certificate.replay import fresh_samples_of, uncertainty_of
 from openmdao_cribdo.certificate.summary import summary
 from openmdao_cribdo.files.decoding import as_text
@@ -18,9 +19,19 @@ from openmdao_cribdo.files.paths import PathLike, existing_file, naming, replaci
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import Uncertainty
 
-FORMAT, FORMAT_VERSION = "openmdao_cribdo.certificate", 2
-_NEW_FIELDS = ["assumptions", "low_fidelity_runs", "provenance"]
-_NEW_RISK_FIELDS = ["one_sided", "reliability_index", "design_points", "importance"]
+FORMAT, FORMAT_VERSION = "openmdao_cribdo.certificate", 3
+# The fields that each version has added, to the certificate and to a risk.
+_ADDED = {
+    2: (
+        ["assumptions", "low_fidelity_runs", "provenance"],
+        ["one_sided", "reliability_index", "design_points", "importance"],
+    ),
+    3: (
+        ["sensitivities", "sensitivity_errors", "fits"],
+        ["sensitivities", "sensitivity_errors", "price", "price_error", "curve"],
+    ),
+}
+_BY_INPUT = ["sensitivities", "sensitivity_errors"]
 _NUMBERS = [
     "estimate",
     "lower",
@@ -34,6 +45,8 @@ _NUMBERS = [
     "superquantile",
     "buffer",
     "reliability_index",
+    "price",
+    "price_error",
 ]
 
 
@@ -70,12 +83,27 @@ class Certificate(Findings):
         What the certificate is about, as plain JSON values. "models" has, by the path of each
         sampled model, its distributions or its data's checksum, their dependence and its other
         inputs. "samples" has each risk's seed, and "versions" those of the software.
+    sensitivities, sensitivity_errors : dict
+        The derivative of the optimal objective by an input's "mean" or "std", while the other is
+        held, as ``[input]["mean"]``; and its standard error. They are in the variables' own units,
+        and have the input's shape. A normal, lognormal, Gumbel or Weibull input keeps its family;
+        any other is shifted, or stretched about its mean. They are empty unless ``optimize`` has
+        converged with a driver that follows gradients. They take no model run, except for one
+        gradient where an uncertain input reaches a nominal objective or binding constraint.
+    fits : dict
+        For each risk that rests on `fitted` inputs, as plain JSON values: the number of "data" of
+        each, the whole "level_back_off", the part of it that is due to few data ("back_off"), and
+        the part that twice the data would save ("saved").
     notes : list of str
         What was refused, declined or left unchecked, and why.
     """
 
     def __str__(self) -> str:
         return summary(self)
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        return as_html(self)
 
     def uncertainty(self, model: str | None = None) -> Uncertainty:
         """Build the distributions again. ``model`` is the group's path, if there are several."""
@@ -91,7 +119,7 @@ class Certificate(Findings):
     def to_json(self) -> str:
         """Return the certificate as JSON, with "inf", "-inf" and "nan" as text."""
         fields = encoded(asdict(self))
-        version = 1 if _reduce_to_version_1(fields) else FORMAT_VERSION
+        version = _reduced(fields)
         header = {"format": FORMAT, "format_version": version, "verdict": self.verdict}
         return json.dumps(header | fields, indent=1, allow_nan=False)
 
@@ -105,11 +133,8 @@ class Certificate(Findings):
                 raise ValueError(f"its format is {kind!r}")
             if not isinstance(version, int | float):
                 raise ValueError(f"its format_version is {version!r}, which is no number")
-            if version == FORMAT_VERSION:  # A lost field must not pass for one that is empty.
-                _check_complete(Findings, fields)
-                for risk in fields["risks"].values():
-                    _check_complete(CertifiedRisk, risk)
             if version <= FORMAT_VERSION:
+                _check_complete(fields, version)
                 return cls._from_fields(fields)
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else error
@@ -127,7 +152,7 @@ class Certificate(Findings):
         fields["risks"] = {name: _risk(stored) for name, stored in fields["risks"].items()}
         fields["design"] = _values(fields["design"])
         fields |= _values({key: fields[key] for key in ("objective", "lower_bound", "gap")})
-        certificate = cls(**_typed(Findings, fields))
+        certificate = cls(**_typed(Findings, fields | _by_input(fields)))
         if verdict != certificate.verdict:
             raise ValueError(f"its verdict {verdict!r} is not that of its risks")
         return certificate
@@ -151,33 +176,57 @@ class Certificate(Findings):
             return cls.from_json(text)
 
 
-def _reduce_to_version_1(fields: dict[str, Any]) -> bool:
-    """Drop the fields of version 2 if none is used, so that an old certificate stays as it was."""
-    places = [(fields, key) for key in _NEW_FIELDS]
-    places += [(risk, key) for risk in fields["risks"].values() for key in _NEW_RISK_FIELDS]
-    systems = [risk["system"] for risk in fields["risks"].values()]
-    if any(record[key] for record, key in places) or any(
-        s not in (None, "series") for s in systems
-    ):
-        return False
-    for record, key in places:
-        del record[key]
-    return True
+def _places(fields: dict[str, Any], version: int) -> list[tuple[dict[str, Any], str]]:
+    """Return each record with each of the keys that a version has added to it."""
+    own, of_risks = _ADDED[version]
+    risks = fields["risks"].values()
+    return [(fields, key) for key in own] + [(risk, key) for risk in risks for key in of_risks]
+
+
+def _reduced(fields: dict[str, Any]) -> int:
+    """Drop the fields of versions that are not used, so that an old certificate stays as it was.
+
+    Return the version that is left.
+    """
+    has_cut_sets = any(risk["system"] not in (None, "series") for risk in fields["risks"].values())
+    for version in sorted(_ADDED, reverse=True):
+        places = _places(fields, version)
+        is_used = any(record[key] or isinstance(record[key], float) for record, key in places)
+        if is_used or (version == 2 and has_cut_sets):
+            return version
+        for record, key in places:
+            del record[key]
+    return 1
 
 
 def _risk(stored: dict[str, Any]) -> CertifiedRisk:
     fields = stored | _values({key: stored[key] for key in _NUMBERS if key in stored})
     fields["design_points"] = [_values(point) for point in stored.get("design_points", [])]
     fields["importance"] = _values(stored.get("importance", {}))
-    risk = CertifiedRisk(**_typed(CertifiedRisk, fields))
+    curve = stored.get("curve", {})
+    fields["curve"] = _values(curve) | ({"entry": int(curve["entry"])} if curve else {})
+    risk = CertifiedRisk(**_typed(CertifiedRisk, fields | _by_input(stored)))
     if risk.verdict not in (None, *VERDICTS):
         raise ValueError(f"{risk.verdict!r} is no verdict")
     return risk
 
 
-def _check_complete(kind: type, fields: dict[str, Any]) -> None:
-    for name in get_type_hints(kind).keys() - fields.keys():
-        raise KeyError(name)
+def _check_complete(fields: dict[str, Any], version: float) -> None:
+    """A lost field must not pass for one that is empty."""
+    if version < 2:
+        return
+    later = [_ADDED[number] for number in _ADDED if number > version]
+    for part, kind, records in (
+        (0, Findings, [fields]),
+        (1, CertifiedRisk, fields["risks"].values()),
+    ):
+        wanted = set(get_type_hints(kind)).difference(*(added[part] for added in later))
+        for name in (name for record in records for name in wanted - record.keys()):
+            raise KeyError(name)
+
+
+def _by_input(stored: dict[str, Any]) -> dict[str, Any]:
+    return {key: {x: _values(own) for x, own in stored.get(key, {}).items()} for key in _BY_INPUT}
 
 
 def _typed(kind: type, fields: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo.certificate.findings import CertifiedRisk, Findings
+from openmdao_cribdo.certificate.sensitivities import fit_text, price_text, sensitivity_lines
 from openmdao_cribdo.certificate.table import Row, rows_of, table
 from openmdao_cribdo.certificate.wording import (
     constraint_text,
@@ -46,6 +47,14 @@ def headline(certificate: Findings) -> str:
     return f"{status} {finding}" if status else finding
 
 
+def mood(certificate: Findings) -> str:
+    """Return "good", "open" or "bad", for the color of the headline."""
+    if certificate.verdict == "violated" or not certificate.feasible:
+        return "bad"
+    is_good = certificate.verdict == "holds" and certificate.status in (None, "converged")
+    return "good" if is_good else "open"
+
+
 def conditions(certificate: Findings) -> str:
     """Return which of the paper's certifiability conditions the design meets."""
     return {
@@ -67,7 +76,9 @@ def summary(certificate: Findings) -> str:
         gap = "" if certificate.gap is None else f", gap {certificate.gap:.2g}"
         lines.append(f"  bound on the sampled optimum = {shown(certificate.lower_bound, 7)}{gap}")
     for row in _detailed(rows):
-        lines += ["", f"{row.name}:", *(f"  {line}" for line in _risk_lines(row.risk))]
+        own = [*_risk_lines(row.risk), *_cost_lines(certificate, row)]
+        lines += ["", f"{row.name}:", *(f"  {line}" for line in own)]
+    lines += sensitivity_lines(certificate, path_of(certificate, rows[0])) if rows else []
     for path, model in certificate.provenance.get("models", {}).items():
         lines += ["", f"Inputs of {path or 'the model'}", *(f"  {x}" for x in _input_lines(model))]
     lines += ["", f"Certifiability conditions met: {conditions(certificate)}."]
@@ -119,6 +130,18 @@ def _risk_lines(risk: CertifiedRisk) -> list[str]:
         pair = shown(risk.quantile), shown(risk.superquantile)
         lines.append("quantile {} beside superquantile {}".format(*pair))
     return lines + _reliability_lines(risk)
+
+
+def _cost_lines(certificate: Findings, row: Row) -> list[str]:
+    name = path_of(certificate, row)
+    risk, fit = certificate.risks[name], certificate.fits.get(name)
+    texts = filter(None, [price_text(risk), fit and fit_text(risk, fit)])
+    return [line for text in texts for line in textwrap.wrap(text, 98, subsequent_indent="  ")]
+
+
+def path_of(certificate: Findings, row: Row) -> str:
+    """Return the name of a row's risk, without that of its entry."""
+    return row.name if row.name in certificate.risks else row.name.rpartition("[")[0]
 
 
 def _reliability_lines(risk: CertifiedRisk) -> list[str]:

@@ -77,11 +77,15 @@ def distribution_text(record: Record | None) -> str:
     """Return a distribution's name, with what its mean and standard deviation leave open."""
     if record is None:
         return "measured"
+    if fit := record.get("fitted"):
+        plain = {key: value for key, value in record.items() if key != "fitted"}
+        return f"{distribution_text(plain)} fitted to {len(fit['data']):,} values"
     kind, given = record["kind"], record.get("parameters", {})
     if kind == "truncated":
         bounds = f"{stored_number(given['lower'])} to {stored_number(given['upper'])}"
         parent = record["of"]
-        name = _call(parent) if parent["kind"] == "scipy" else distribution_text(parent)
+        is_plain = parent["kind"] == "scipy" and "fitted" not in parent
+        name = _call(parent) if is_plain else distribution_text(parent)
         return f"{name}, truncated at {bounds}"
     if kind == "kernel_density":
         width = stored_number(given["bandwidth"])

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from openmdao_cribdo import _openmdao
+from openmdao_cribdo._json import encoded
 from openmdao_cribdo.certificate.record import Certificate
 from openmdao_cribdo.components.forms import ENTRIES
 from openmdao_cribdo.components.risk_comp import RiskComp
@@ -15,7 +17,7 @@ from openmdao_cribdo.reliability.verdicts import Judgement
 from openmdao_cribdo.study.feasibility import violations
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.provenance import input_assumptions, provenance_of
-from openmdao_cribdo.study.risk_records import notes_on, record_of, screened_count
+from openmdao_cribdo.study.risk_records import nearest, notes_on, record_of, screened_count
 from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
 
@@ -66,7 +68,17 @@ def assemble(
         notes=list(dict.fromkeys(notes + _notes_on_method(judgements))),
         assumptions=input_assumptions(problem) + [_assumption(*pair) for pair in searched.items()],
         provenance=provenance_of(problem, by_risk, is_sampled),
+        fits={name: fit for name, own in by_risk.items() if (fit := _fit(own))},
     )
+
+
+def _fit(judgements: Sequence[Judgement]) -> dict[str, Any] | None:
+    """Return what fitted inputs do to the entry that is nearest to its limit."""
+    fitted = [j for j in judgements if getattr(j.estimate, "fit", None)]
+    if not fitted:
+        return None
+    estimate = nearest(fitted).estimate
+    return encoded({"entry": estimate.requirement.entry, **getattr(estimate, "fit")})  # noqa: B009
 
 
 def _searched(problem: RiskProblem, by_risk: dict[str, list[Judgement]]) -> dict[str, int]:

@@ -29,9 +29,11 @@ from openmdao_cribdo.study.certify import check_arguments
 from openmdao_cribdo.study.methods import check_possible, estimators_for, grown
 from openmdao_cribdo.study.openmdao_problem import OpenMDAOProblem
 from openmdao_cribdo.study.optimality import with_optimality
+from openmdao_cribdo.study.prices import PricedProblem
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.resampling import use_samples
 from openmdao_cribdo.study.result_record import publish
+from openmdao_cribdo.study.sensitivities import keeping_runs, with_sensitivities
 
 
 def optimize(
@@ -84,7 +86,7 @@ def optimize(
     _check_driver(problem, surrogate)
     _record_risks(problem)
     _check_method(problem, importance_sampling, screening, surrogate)
-    study = OpenMDAOProblem(problem)
+    study = PricedProblem(problem)
     budget = Budget(study, most)
     cheaper = None if surrogate else "surrogate=True"
     with problem.in_use(), _enforced(problem, budget):
@@ -107,6 +109,10 @@ def optimize(
                 status = loop.run()
                 study.judged = loop.judgements
                 certificate = _certificate(study, loop, status)
+            rates = study.rates if status == "converged" else None
+            certificate = with_sensitivities(
+                problem, certificate, loop.judgements, loop.estimators, rates
+            )
         except KeyboardInterrupt as interrupt:
             certificate = _finished(study, _interrupted(study, loop))
             interrupt.certificate = certificate  # type: ignore[attr-defined]
@@ -134,7 +140,7 @@ def _approximation(
     surrogate: bool,
     seed: int | None,
 ) -> Approximation:
-    estimators = estimators_for(study, surrogate, importance_sampling or None, is_driven=True)
+    estimators = keeping_runs(estimators_for(study, surrogate, importance_sampling or None, True))
     rng = generator([seed, "adapt", *(model.seed for model in study.problem.models)])
     if surrogate:
         scattered = {

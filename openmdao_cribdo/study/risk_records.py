@@ -12,6 +12,7 @@ from scipy import special
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certificate.findings import VERDICTS, CertifiedRisk
 from openmdao_cribdo.reliability.estimator import BOOTSTRAP, SURROGATE, Runs
+from openmdao_cribdo.reliability.exceedance import exceedance
 from openmdao_cribdo.reliability.screened import ScreenedEstimate
 from openmdao_cribdo.reliability.verdicts import Judgement
 from openmdao_cribdo.study.tracked_risk import TrackedRisk
@@ -38,7 +39,7 @@ def record_of(
     verdict = next((each for each in VERDICTS if each in verdicts), None)
     threshold = None
     if definition.is_probability:
-        levels = _shaped(risk, definition.sign * np.array(risk.levels))
+        levels = shaped(risk, definition.sign * np.array(risk.levels))
         threshold = np.array(definition.given_level) if definition.has_own_levels else levels
     limit = np.where(np.isfinite(risk.high), risk.high, risk.low)
     record = CertifiedRisk(
@@ -48,17 +49,17 @@ def record_of(
         tail=definition.tail,
         system=definition.system,
         units=definition.units,
-        estimate=_shaped(risk, intervals[0]),
-        lower=_shaped(risk, intervals[1]),
-        upper=_shaped(risk, intervals[2]),
-        limit=_shaped(risk, np.where(risk.limited, limit, np.nan)) if verdict else None,
+        estimate=shaped(risk, intervals[0]),
+        lower=shaped(risk, intervals[1]),
+        upper=shaped(risk, intervals[2]),
+        limit=shaped(risk, np.where(risk.limited, limit, np.nan)) if verdict else None,
         verdict=verdict,
         samples_needed=None,
         method="no samples",
         num_samples=0,
         in_sample=False,
         effective_tail_samples=None,
-        sampled_value=_shaped(risk, np.full(count, np.nan) if sampled is None else sampled),
+        sampled_value=shaped(risk, np.full(count, np.nan) if sampled is None else sampled),
     )
     if not judgements:
         return record
@@ -79,6 +80,7 @@ def record_of(
         one_sided=verdict is not None,
         **_conservativeness(risk, judgements),
         **_ways_to_fail(risk, judgements),
+        curve=_curve(risk, judgements),
     )
 
 
@@ -100,7 +102,7 @@ def screened_count(judgements: Sequence[Judgement]) -> int:
     return sum(isinstance(judgement.estimate, ScreenedEstimate) for judgement in judgements)
 
 
-def _shaped(risk: TrackedRisk, values: Any) -> Any:
+def shaped(risk: TrackedRisk, values: Any) -> Any:
     return np.reshape(values, risk.shape) if risk.shape else float(np.ravel(values)[0])
 
 
@@ -109,10 +111,35 @@ def _conservativeness(risk: TrackedRisk, judgements: Sequence[Judgement]) -> dic
     signs = dict.fromkeys(["pof", "bpof", "buffer"], 1.0)
     signs |= dict.fromkeys(["quantile", "superquantile"], risk.risk.sign)
     return {
-        name: _shaped(risk, [sign * row.get(name, np.nan) for row in rows])
+        name: shaped(risk, [sign * row.get(name, np.nan) for row in rows])
         for name, sign in signs.items()
         if any(name in row for row in rows)
     }
+
+
+def nearest(judgements: Sequence[Judgement]) -> Judgement:
+    """Return that of the entry which is nearest to its limit, or else of the worst."""
+
+    def nearness(judgement: Judgement) -> tuple[bool, bool, float]:
+        own, (value, lower, upper) = judgement.estimate.requirement, judgement.interval
+        is_limited = own.high < np.inf
+        if is_limited and own.is_probability:
+            value = upper / max(own.high, 1e-300)
+        elif is_limited:
+            value = (upper - own.high) / max(upper - lower, 1e-300)
+        has_runs = not isinstance(judgement.estimate, ScreenedEstimate)
+        return has_runs, is_limited, float(np.nan_to_num(value, nan=-np.inf))
+
+    return max(judgements, key=nearness)
+
+
+def _curve(risk: TrackedRisk, judgements: Sequence[Judgement]) -> dict[str, Any]:
+    """Return the tail of the `nearest` entry, in the output's own sense."""
+    worst = nearest(judgements)
+    curve = exceedance(worst.estimate, worst.interval.estimate, worst.errors.holds)
+    for key in curve.keys() & {"levels", "mean", "true", "predicted"}:
+        curve[key] = risk.risk.sign * curve[key]
+    return curve and {"entry": worst.estimate.requirement.entry, **curve}
 
 
 def _ways_to_fail(risk: TrackedRisk, judgements: Sequence[Judgement]) -> dict[str, Any]:
@@ -123,7 +150,7 @@ def _ways_to_fail(risk: TrackedRisk, judgements: Sequence[Judgement]) -> dict[st
     ]
     if risk.model is None or risk.model.uncertainty is None or set(indices) == {None}:
         return {}
-    found = {"reliability_index": _shaped(risk, np.array(indices, dtype=float))}
+    found = {"reliability_index": shaped(risk, np.array(indices, dtype=float))}
     points = sorted((p for each in estimates for p in each.design_points), key=lambda p: p.index)
     if not points:
         return found

@@ -143,7 +143,7 @@ def test_a_rounded_seed_is_noticed(certificate):
 
 def test_the_new_fields_are_stored_and_shown(certificate):
     again = cr.Certificate.from_json(certificate.to_json())
-    assert again.to_json() == certificate.to_json() and '"format_version": 2' in again.to_json()
+    assert again.to_json() == certificate.to_json() and '"format_version": 3' in again.to_json()
     assert again.risks["mc.risk"].design_points[0]["Y"].shape == (2,)
     first, *rest = str(again).splitlines()
     assert first.startswith("INTERRUPTED") and first.endswith("that a is b, and that c is d.")

@@ -1,0 +1,1 @@
+"""How a risk changes with its inputs' means and standard deviations, from the runs at hand."""

@@ -1,0 +1,76 @@
+"""The derivatives of many requirements of one model by its inputs' moments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.reliability.estimator import Estimator
+from openmdao_cribdo.reliability.requirement import Requirement
+from openmdao_cribdo.reliability.sensitivity.moments import MOMENTS, by_moments
+from openmdao_cribdo.reliability.sensitivity.pathwise import Pathwise, Predicted, pathwise
+from openmdao_cribdo.reliability.sensitivity.samples import reader
+from openmdao_cribdo.reliability.surrogate.corrected_tail import CorrectedEstimate
+from openmdao_cribdo.reliability.surrogate.mean import MeanEstimate
+from openmdao_cribdo.reliability.verdicts import Judgement
+from openmdao_cribdo.uncertainty.joint import JointDistribution
+
+# All the entries share so many points, and numbers. A fit costs the cube of the inputs, and all the
+# fits may take a few seconds: 500 entries of 100 inputs, or 2 of 1,000.
+_POINTS, _NUMBERS, _FEWEST, _WORK, _OVERHEAD = 2**16, 2**21, 128, 3e9, 2e6
+
+
+@dataclass(frozen=True)
+class RiskSlopes:
+    """Each array is (2, moments, dimension): derivatives, and their standard errors.
+
+    They are of the ``measure`` itself, its ``level``, the ``logarithm`` of its tail's probability,
+    and the standard deviation beside a mean. ``scale`` and ``error`` are those of `Pathwise`.
+    """
+
+    measure: Array
+    level: Array
+    logarithm: Array
+    scatter: Array
+    scale: float
+    error: float
+
+
+def slopes_of(
+    joint: JointDistribution, judgements: Sequence[Judgement], estimator: Estimator | None
+) -> dict[Requirement, RiskSlopes]:
+    """Return those that the last stage can show, with no run. Of too many, the first are taken."""
+    size, read = joint.dimension, reader(joint, estimator)
+    judgements = judgements[: max(int(_WORK / (size**3 + _OVERHEAD)), 2)]
+    most = max(min(_POINTS, _NUMBERS // size) // max(len(judgements), 1), _FEWEST)
+    paths: dict[Requirement, Pathwise] = {}
+    found = {}
+    for judgement in judgements:
+        estimate, own = judgement.estimate, judgement.estimate.requirement
+        if own.is_certain:
+            found[own] = RiskSlopes(*[np.zeros((2, len(MOMENTS), size))] * 4, 0.0, 0.0)
+        elif not estimate.doubt and (sample := read(estimate)):
+            path = pathwise(own, *sample, most, _predicted(judgement))
+            paths |= {own: path} if path else {}
+    pulls = [pull for path in paths.values() for pull in (path.level, path.scatter) if pull]
+    rows = iter(np.stack(by_moments(joint, pulls), axis=1) if pulls else ())
+    for own, path in paths.items():
+        level = next(rows)
+        scatter = next(rows) if path.scatter else np.full(level.shape, np.nan)
+        logarithm = np.array([level[0], np.hypot(level[1], path.error * level[0])]) / path.scale
+        measure = path.probability * logarithm if own.is_probability else level
+        found[own] = RiskSlopes(measure, level, logarithm, scatter, path.scale, path.error)
+    return found
+
+
+def _predicted(judgement: Judgement) -> Predicted | None:
+    estimate = judgement.estimate
+    if isinstance(estimate, CorrectedEstimate):
+        value = judgement.interval.estimate if estimate.requirement.is_probability else None
+        return Predicted(
+            estimate.tail.predicted.spread, value, (estimate.points, estimate.tail.true)
+        )
+    return Predicted(estimate.predicted.spread) if isinstance(estimate, MeanEstimate) else None
