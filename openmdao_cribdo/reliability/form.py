@@ -50,7 +50,7 @@ class FORM(RaySearch):
     def __post_init__(self) -> None:
         self._held: list[_Plane] = []
         self._failing: Array | None = None  # The nearest point seen in the tail.
-        self._sign, self._has_purged = 1.0, False
+        self._sign, self._has_purged, self._has_retreated = 1.0, False, False
 
     def start(self, point: Array, known: Sequence[DesignPoint] = ()) -> Task[DesignPoint | None]:
         """Iterate from ``point``. Return None if that leads nowhere, or to a ``known`` point."""
@@ -146,6 +146,7 @@ class FORM(RaySearch):
         assert self._failing is not None
         inside, safe = yield from self.bisect(self._failing, safe, 0.25)
         self._note(inside, np.inf)
+        self._has_retreated = True
         return safe
 
     def _note(self, point: Array, value: float) -> None:
@@ -168,7 +169,10 @@ class FORM(RaySearch):
         if self.radius is not None or self._failing is None:
             return best
         if best is None or norm(self._failing) < best.index - 0.2:
-            return (yield from self.crossing(self._failing))
+            # A region that steps keep leaving has an edge that no slope shows, as of a rare shock.
+            return (
+                yield from (self.pruned if self._has_retreated else self.crossing)(self._failing)
+            )
         return best
 
     def _is_beside_a_ridge(self, best: DesignPoint) -> bool:

@@ -23,7 +23,7 @@ _SURPRISING = 0.2
 # A failure is in a known region if its plane is this near to failing, in standard deviations. It
 # grows by a usual curvature with the distance, which a smooth shaft (RP14) needs, up to a part of
 # the index, so that the safe side is never excused.
-_EDGE, _CURVATURE, _MOST_EXCUSED = 0.5, 0.08, 0.6
+_EDGE, _CURVATURE, _MOST_EXCUSED = 0.5, 0.08, 0.45
 
 
 class Start(NamedTuple):

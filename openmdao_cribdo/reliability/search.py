@@ -24,6 +24,8 @@ from openmdao_cribdo.reliability.regions import BEYOND, Regions, Start
 from openmdao_cribdo.reliability.sharing import FAR, share
 
 _MOST_HINTS, _MOST_KEPT, _MOST_TURNS = 256, 1024, 4
+# So many regions that probes have met by chance are more than a frugal search can count.
+CROWD = 8
 
 
 @dataclass(frozen=True)
@@ -174,6 +176,8 @@ class Search:
             if new < (1 if turn else 3):
                 break
             self.is_crowded = True
+            if effort.shares and max(len(regions.within(0.7)) for regions in self.regions) > CROWD:
+                break
 
     def _probe(self, batches: Iterable[Array], gradients: int) -> None:
         starts: list[Start] = []

@@ -28,6 +28,7 @@ from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.regions import Regions
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.screened import Planes, ScreenedEstimate
+from openmdao_cribdo.reliability.search import THOROUGH
 from openmdao_cribdo.reliability.surrogate import sizing
 from openmdao_cribdo.reliability.surrogate.corrected_tail import CorrectedEstimate, CorrectedTail
 from openmdao_cribdo.reliability.surrogate.mean import MeanEstimate, PredictedMean
@@ -44,6 +45,8 @@ _GOOD, _MOST_PILOTS, _ROUGH_PILOT = 0.05, 6, 200
 _POOR = 1200
 # The runs for that: the fewest with which it can start, and the most for its search and a stage.
 _IRREGULAR = 3000, 6000
+# Its search comes after a frugal one, and leaves most of the work to its pilot.
+_SECOND_SEARCH = replace(THOROUGH, tolerance=0.1, corners=(128, 128), gradients=60)
 # The runs of a stage for one region, beyond the fewest, times its precision.
 _USUAL_STAGE = 8
 
@@ -128,7 +131,9 @@ class ControlVariate(Estimator):
             if self.irregular is None or self.irregular.requirements != self._without:
                 self.irregular = ImportanceSampling(self._without)
             most = int(min(_IRREGULAR[1], left))
-            self.irregular.adapt(state, rng, at_limit=self._at_limit, most_runs=most)
+            self.irregular.adapt(
+                state, rng, at_limit=self._at_limit, most_runs=most, effort=_SECOND_SEARCH
+            )
             self._is_stale = False
 
     def predict(self, rng: np.random.Generator, runs: float) -> None:
@@ -328,10 +333,7 @@ class ControlVariate(Estimator):
             is_wild = each.is_flat or self.prediction.error(own) > each.deviation / each.scale
             if is_wild and (each.is_flat or runs > _IRREGULAR[0]):
                 found.append(own)
-            elif self._foreseen(own) > _POOR / 2 and each.spread > 0.3 * each.scale:
-                room = abs(sizing.slack(own, each)) if own.is_limited else 0.0
-                if each.forecast(_POOR, self._error).back_off < max(room, 0.5 * each.scale):
-                    continue
+            elif self._foreseen(own) > _POOR and self.prediction.error(own) > 4 * _GOOD:
                 if runs > _IRREGULAR[0]:
                     found.append(own)
                 else:

@@ -13,7 +13,7 @@ from openmdao_cribdo.reliability.design_point import DesignPoint
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.regions import BEYOND, Regions
 from openmdao_cribdo.reliability.requirement import Requirement
-from openmdao_cribdo.reliability.search import FRUGAL, Search
+from openmdao_cribdo.reliability.search import CROWD, FRUGAL, Search
 from openmdao_cribdo.reliability.sharing import FAR
 from openmdao_cribdo.reliability.surrogate.predictor import Part
 
@@ -93,7 +93,9 @@ class Tracker:
             if point.index < regions.nearest + _NEGLIGIBLE or np.count_nonzero(point.point) > 1
             if not point.slope and not (np.isfinite(point.value) and _is_beside(point, regions))
         ]
-        is_endless = regions.is_ring or (self.search.is_crowded and len(regions.within(0.7)) > 8)
+        is_endless = regions.is_ring or (
+            self.search.is_crowded and len(regions.within(0.7)) > CROWD
+        )
         return bool(rough) or is_endless or not any(p.slope for p in regions.within(FAR))
 
     def parts(self, requirement: Requirement) -> list[Part]:
