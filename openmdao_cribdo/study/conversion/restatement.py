@@ -151,8 +151,8 @@ class Restatement:
         states = {x: y for x, y in states.items() if x in designed}
         if output in states.values():
             return (
-                f"To integrate each sample, write trim={dict(roles.choices.trim) | states}, or give the "
-                "transcription solve_segments='forward'."
+                f"To integrate each sample, write trim={dict(roles.choices.trim) | states}, or "
+                "give the transcription solve_segments='forward'."
             )
         reaching = [x for x in designed if roles.interface.flow.depends(output, x)]
         return both_choices(roles, output, reaching, key)
