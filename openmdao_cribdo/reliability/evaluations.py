@@ -155,7 +155,7 @@ class Evaluations:
             return False
         i, self._has_tried_step = usable[0], True
         below = self.values(points[i][None] - STEP * slopes[i, 0] / lengths[i])[0]
-        fall = (values[i] - below)[entries[0]] / (STEP * lengths[i])
+        fall = (values[i, entries[0]] - below[entries[0]]) / (STEP * lengths[i])
         return not 0.8 < fall < 1.25
 
     def _differences(self, points: Array, values: Array, entries: Array, step: float) -> Array:
