@@ -174,7 +174,8 @@ class Loop:
                 self._is_cut_short |= bool(number) and wanted > share
                 if share < min(wanted, estimator.fewest):
                     raise OutOfRuns
-                count = int(min(wanted, share))
+                is_last_chance = self.seeks_confidence and not self.count and share < 2 * wanted
+                count = int(share if is_last_chance and not grows else min(wanted, share))
                 progress.stage(f"fresh samples, stage {number + 1}", count)
                 for estimate in estimator.estimate(state, count, seed):
                     if text := objections.get(estimate.requirement.name):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,7 @@ class WeightedSamples(Approximation):
         problem, samples = self.problem, {}
         is_slow = any(len(own.entries) > 1 for own in problem.requirements)
         count //= 2 if is_slow or not problem.follows_gradients else 1
-        options = {"effort": replace(THOROUGH, tolerance=0.1), "anchored": anchored}
+        options: dict[str, Any] = {"effort": replace(THOROUGH, tolerance=0.1), "anchored": anchored}
         for model, sampler in self._samplers.items():
             sampler.adapt(model.limit_state(), self._rng, at_limit=True, **options)
             assert sampler.adaptation is not None

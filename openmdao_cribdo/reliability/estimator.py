@@ -37,6 +37,7 @@ class Doubt(NamedTuple):
 
     text: str
     is_lasting: bool = True
+    is_of_weights: bool = False  # Adapting the proposal again may lift it.
 
 
 class Forecast(NamedTuple):
@@ -46,12 +47,12 @@ class Forecast(NamedTuple):
     that estimate to its bound, and ``luck`` the standard deviation of the two together.
     """
 
-    bias: float
-    reach: float
-    luck: float
+    bias: Any  # Each is a float, or an array for stages of several sizes.
+    reach: Any
+    luck: Any
 
     @property
-    def back_off(self) -> float:
+    def back_off(self) -> Any:
         """How far inside its limit a design must be for the stage to pass nine times in ten."""
         return self.bias + self.reach + 1.3 * self.luck
 

@@ -62,7 +62,7 @@ class SampleEstimate(Estimate):
 
     def conservativeness(self) -> dict[str, float]:
         g, p, t = self.collector.distribution(), self.collector.p, self.collector.threshold
-        found = {}
+        found: dict[str, float] = {}
         if t is not None:
             bpof = g.bpof(t)
             buffer = t - g.buffer_start(t) if 0 < bpof < 1 else (np.inf if bpof else 0.0)

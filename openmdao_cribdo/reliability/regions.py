@@ -164,7 +164,8 @@ class Regions:
         """On a sphere or at a shared point, only the directions tell two regions apart."""
         apart = float(norm(other.point - one.point))
         if self.radius and one.slope and other.slope:
-            return float(norm(other.direction - one.direction) * max(norm(one.point), self.radius))
+            radius = max(float(norm(one.point)), self.radius)
+            return float(norm(other.direction - one.direction)) * radius
         return apart
 
     def _holds(self, found: DesignPoint, points: Array) -> Array:

@@ -77,8 +77,8 @@ class Planes:
             floor = 0.0 if self.requirement.is_certain else float(special.ndtr(-radius))
             return Interval(estimate, lower if self.is_constant else 0.0, max(upper, floor))
         p = self.requirement.p or 0.5
-        radius = hazard if measure == "superquantile" else lambda tail: -special.ndtri(tail)
-        radii = radius(p), radius(p), radius(p / len(self.means))
+        tails = p, p, p / len(self.means)
+        radii = [hazard(x) if measure == "superquantile" else -special.ndtri(x) for x in tails]
         return Interval(
             *(float(np.max(m + r * self.deviations)) for m, r in zip(ends, radii, strict=True))
         )
@@ -86,6 +86,12 @@ class Planes:
     @property
     def index(self) -> float:
         return float(self._indices(self.means).min())
+
+    @property
+    def buffer(self) -> float:
+        """Far out, the mean excess of a normal variable is its deviation over the index."""
+        index, nearest = self.index, self._indices(self.means).argmin()
+        return float(self.deviations[nearest] / index) if index > 0 else np.inf
 
     def _indices(self, means: Array) -> Array:
         level = self.requirement.level
@@ -110,9 +116,11 @@ class ScreenedEstimate(Estimate):
         return self.planes.interval(measure)
 
     def conservativeness(self) -> dict[str, float]:
-        own, found = self.requirement, {}
+        own = self.requirement
+        found: dict[str, float] = {}
         if own.has_tail and own.level is not None:
             found |= {name: self.planes.interval(name).estimate for name in ("pof", "bpof")}
+            found["buffer"] = self.planes.buffer
         if own.p:
             found |= {n: self.planes.interval(n).estimate for n in ("quantile", "superquantile")}
         return found

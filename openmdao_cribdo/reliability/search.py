@@ -259,14 +259,14 @@ class Search:
     def _form(self, starts: list[Start], on_sphere: bool = False) -> int:
         """Run FORM from all these starts in step, and return how many new points that gave."""
         searches, tasks = [], []
-        for regions, cut_set, point, *_ in starts:
+        for regions, cut_set, first, *_ in starts:
             radius = regions.radius if on_sphere or regions.level == -np.inf else None
             tolerance, level = self.effort.tolerance, regions.level
             searches.append(
                 FORM(self.runs, cut_set, tolerance, radius, self._last_run, level=level)
             )
             known = [p for p in regions.points if p.cut_set == cut_set and not on_sphere]
-            tasks.append(searches[-1].start(point, known))
+            tasks.append(searches[-1].start(first, known))
         found = self.runs.together(tasks)
         count, nearer = 0, []
         for start, search, point in zip(starts, searches, found, strict=True):

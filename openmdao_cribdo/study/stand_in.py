@@ -69,8 +69,8 @@ class StandIn:
     ) -> dict[tuple[str, str], Array]:
         at, sampled = self._model.flat(design).real.copy(), self._model.sampled
         if nominal:
-            slopes = self._model.nominal_outputs(at, True)[1] or {}
-            return {(y, x): m[None] for y in sampled.nominal_outputs for x, m in slopes[y].items()}
+            of = self._model.nominal_outputs(at, True)[1] or {}
+            return {(y, x): m[None] for y in sampled.nominal_outputs for x, m in of[y].items()}
         assert self.corrected is not None
         blocks = {
             y: np.zeros((self.count, sampled.variable(y).size, len(at))) for y in sampled.outputs

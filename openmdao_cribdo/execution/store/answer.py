@@ -95,8 +95,9 @@ class Answer:
             row, cost = numbers[place], share + (len(runs) < extra)
             self._costs[row], failure = cost, part.failures.get(place)
             if failure is not None:
-                self._result.failures[row], failure = failure, encoding.failure_text(failure)
-            runs.append((self._samples[row], table[place].tobytes(), cost, failure))
+                self._result.failures[row] = failure
+            text = None if failure is None else encoding.failure_text(failure)
+            runs.append((self._samples[row], table[place].tobytes(), cost, text))
         return runs
 
     def result(self) -> Result:

@@ -227,7 +227,8 @@ class Correction:
         return bool(tilt > _MOST_TILT * norm(wanted * sizes(design)) + deviation)
 
     def _design_slopes(self, parts: list[Part]) -> dict[tuple[bytes, int], Array]:
-        found, state = {}, self.estimator.tracker.state
+        found: dict[tuple[bytes, int], Array] = {}
+        state = self.estimator.tracker.state
         at: dict[bytes, list[int]] = {}
         for part in parts if self._has_gradients else ():
             at.setdefault(part.point.tobytes(), []).append(part.entry)

@@ -40,6 +40,8 @@ _WORTH, _PRECISIONS = 0.0055, (0.085, 0.175)
 _NEGLIGIBLE = 0.001
 # A driver among valleys is taken to be lost at so many times its usual runs, or at the least these.
 _LOST, _LEAST_DRIVE = 5, 60
+# A back-off grows so after a stage that failed, and if the budget has room for one stage only.
+_WIDER = 1.4
 # An objective is refuted if it is outside an interval with this error.
 _REFUTED = 1e-3
 _STOPPED = "The driver was stopped before it had converged."
@@ -152,7 +154,7 @@ class CorrectedModels(Approximation):
                 if np.isfinite(found := judgement.estimate.interval(measure, 0.25).estimate):
                     correction.take_level(own, found)
                     self.back_offs[own] = (
-                        back_off_after(judgement, measure, found, error, 1.0) / 1.4
+                        back_off_after(judgement, measure, found, error, 1.0) / _WIDER
                     )
 
     def review(self, judgements: Sequence[Judgement], solution: Solution) -> Solution:
@@ -260,6 +262,7 @@ class CorrectedModels(Approximation):
         for correction in self._corrections:
             estimator, corrected = correction.estimator, self.corrected[correction.model]
             forecasts = {} if error is None else estimator.forecasts(error, self._runs_for_each())
+            is_last_chance = self._runs_for_each() < 2 * estimator.foreseen()
             for own, level in corrected.levels.items():
                 control = self._controls[own]
                 # Importance sampling is sized for twice the precision, and its pilot is noisy.
@@ -269,7 +272,7 @@ class CorrectedModels(Approximation):
                 found = (
                     forecasts[own].back_off if own in forecasts else self.back_offs.get(own, usual)
                 )
-                found *= 1.4**control.failed_stages
+                found *= _WIDER ** (control.failed_stages + is_last_chance)
                 level.back_off = found if error and own.is_limited and np.isfinite(found) else 0.0
                 if own in self._apart:
                     prices = self._prices.of_entries.get(own) if self._prices else None
@@ -280,8 +283,8 @@ class CorrectedModels(Approximation):
         progress.stage("optimizing")
         problem, runs, gradients = self.problem, self.problem.runs, self.problem.gradients
         size = sum(len(each.centre) * (1 + len(each.points)) for each in self.corrected.values())
-        most = max(_LOST * (self._drive_cost or 3 * size), _LEAST_DRIVE)
-        most = most if self._is_winding and problem.follows_gradients else np.inf
+        usual = max(_LOST * (self._drive_cost or 3 * size), _LEAST_DRIVE)
+        most = usual if self._is_winding and problem.follows_gradients else np.inf
         try:
             with self.budget.reserving(self._cost_of_finishing), self.budget.limited_to(most):
                 solution = problem.solve_corrected(self.corrected, is_rough=not is_informed)

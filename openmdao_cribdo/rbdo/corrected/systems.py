@@ -43,7 +43,7 @@ class SystemLevel:
         self._cut_sets: list[CutSet] = []
         for cut_set in requirement.cut_sets:
             if len(cut_set) == 1:
-                self._cut_sets += [(place,) for place in places[cut_set[0]]]
+                self._cut_sets += [(int(place),) for place in places[cut_set[0]]]
             else:
                 self._cut_sets.append(tuple(places[entry][0] for entry in cut_set))
         unique = np.unique(centres, axis=0)

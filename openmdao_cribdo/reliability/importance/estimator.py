@@ -109,7 +109,8 @@ class ImportanceSampling(Estimator):
             estimate.doubt = Doubt(
                 f"The importance weights of {requirement.name!r} have degenerated: its tail is "
                 f"worth only {size:.1f} samples, so its interval is unreliable and nothing is "
-                "certified. Use more samples, fewer random inputs, or plain sampling."
+                "certified. Use more samples, fewer random inputs, or plain sampling.",
+                is_of_weights=True,
             )
         elif source := next(self._contradictions(i, collector.distribution()), None):
             estimate.doubt = Doubt(

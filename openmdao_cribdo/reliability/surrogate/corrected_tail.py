@@ -223,7 +223,8 @@ class CorrectedEstimate(Estimate):
         return self.tail.effective_size
 
     def conservativeness(self) -> dict[str, float]:
-        tail, level, p, found = self.tail, self.requirement.level, self.requirement.p, {}
+        tail, level, p = self.tail, self.requirement.level, self.requirement.p
+        found: dict[str, float] = {}
         if level is not None:
             start, pof = tail.buffer_start(level), float(np.clip(tail.moment(level, 0), 0, 1))
             bpof = max(tail.moment(start, 1) / (level - start), pof) if start < level else 1.0

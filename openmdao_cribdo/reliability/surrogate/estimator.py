@@ -45,6 +45,7 @@ _GOOD, _MOST_PILOTS, _ROUGH_PILOT = 0.05, 6, 200
 _POOR = 1200
 # The runs for that: the fewest with which it can start, and the most for its search and a stage.
 _IRREGULAR = 3000, 6000
+_NO_SLOPE = "has no slope: it is flat, jumps, fails to run or has no end of regions"
 # Its search comes after a frugal one, and leaves most of the work to its pilot.
 _SECOND_SEARCH = replace(THOROUGH, tolerance=0.1, corners=(128, 128), gradients=60)
 # The runs of a stage for one region, beyond the fewest, times its precision.
@@ -141,7 +142,7 @@ class ControlVariate(Estimator):
         tracker = self.tracker
         if self.prediction is not None or tracker.state is None:
             return
-        self._give_up([own for own in self._predicted if tracker.is_irregular(own)], "has no slope")
+        self._give_up([own for own in self._predicted if tracker.is_irregular(own)], _NO_SLOPE)
         if not (predicted := self._predicted):
             self.pilot = self._anchors = None
             return
@@ -202,11 +203,11 @@ class ControlVariate(Estimator):
             runs = runs._replace(size=own, failed=state.failed - before, record=record)
             found |= self._corrected(runs, visits, picked, values)
         if self._without and self.irregular is not None:
-            for each in self.irregular.estimate(state, max(count - own, 1), seed):
-                found[each.requirement] = each
-                if each.doubt and "degenerated" in each.doubt.text:
-                    each.doubt, self._is_stale = each.doubt._replace(is_lasting=False), True
-                runs = runs if own else each.runs
+            for sampled in self.irregular.estimate(state, max(count - own, 1), seed):
+                found[sampled.requirement] = sampled
+                if sampled.doubt and sampled.doubt.is_of_weights:
+                    sampled.doubt, self._is_stale = sampled.doubt._replace(is_lasting=False), True
+                runs = runs if own else sampled.runs
         far = [each for each in self.requirements if each not in found]
         for each, planes in self._planes(far, points, values).items():
             found[each] = ScreenedEstimate(requirement=each, runs=runs, planes=planes)
@@ -229,13 +230,7 @@ class ControlVariate(Estimator):
             self._without = [*self._without, own]
             self._is_stale = True
             progress.foresee(_IRREGULAR[0], f"the tail of {own.label} {why}")
-            self._notes[own] = (
-                f"Importance sampling took over for {own.name!r}, whose tail {why}"
-                + (
-                    ": it is flat, jumps, fails to run or has no end of regions." * ("slope" in why)
-                    or "."
-                )
-            )
+            self._notes[own] = f"Importance sampling took over for {own.name!r}, whose tail {why}."
 
     def _planes(self, far: list[Requirement], points: Array, values: Array) -> dict:
         """Bound screened requirements by these runs, and those that the search has made."""
@@ -251,15 +246,15 @@ class ControlVariate(Estimator):
     def _screen(self, points: Array, values: Array) -> None:
         """Give a search of its own to each requirement that the probes leave in doubt."""
         tracker = self.tracker
-        near, assert_state = set(tracker.near), tracker.state
-        assert assert_state is not None
+        near, state = set(tracker.near), tracker.state
+        assert state is not None
         far = [own for own in self.requirements if own not in near]
         self._screened = self._planes(far, points, values)
         doubtful = [own for own, planes in self._screened.items() if not planes.is_clear]
         if doubtful:
-            self._give_up([own for own in near if tracker.is_irregular(own)], "has no slope")
+            self._give_up([own for own in near if tracker.is_irregular(own)], _NO_SLOPE)
             tracker.joined.update(doubtful)
-            tracker.locate(assert_state, np.random.default_rng(0))
+            tracker.locate(state, np.random.default_rng(0))
 
     def _learn(self, centres: Array, rng: np.random.Generator, runs: float) -> None:
         """Fit the predictor to a new pilot, which grows while it saves more than it costs."""

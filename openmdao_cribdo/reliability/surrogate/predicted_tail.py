@@ -66,7 +66,7 @@ class PredictedTail(Empirical):
     @property
     def level(self) -> float:
         """The quantile or the superquantile, by the order, as the true runs should find it."""
-        change = self._disagreement[0] @ [1, -1]
+        change = float(self._disagreement[0] @ [1, -1])
         if self.order:
             return self.start + self.mean_excess * (1 + change)
         return self.start + self.scale * math.log1p(max(change, -0.9))
@@ -129,8 +129,8 @@ class PredictedTail(Empirical):
 
     def forecast(self, count: Array | float, error: float) -> Forecast:
         """Foresee a stage of so many runs, in units of the level. Its bias is in `level`."""
-        totals, variances, unseen = self._disagreement
-        unseen, variances = unseen / count, np.multiply.outer(variances, 1 / np.asarray(count))
+        totals, variances, one_run = self._disagreement
+        unseen, variances = one_run / count, np.multiply.outer(variances, 1 / np.asarray(count))
         up = gamma_bounds(totals[0], variances[0], unseen, error)[1] - totals[0]
         down = totals[1] - gamma_bounds(totals[1], variances[1], unseen, error)[0]
         noise = special.ndtri(error) * self.noise(self.start, self.order) / self._whole

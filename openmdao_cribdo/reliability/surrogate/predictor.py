@@ -70,7 +70,7 @@ class Predictor:
         if self._fit is None:
             return planes
         added = self._kriging.predict(self._fit, points)
-        used = self._factors.any(axis=0)
+        used = np.asarray(self._factors.any(axis=0))
         bent = np.einsum("nek,ek->ne", self._shapes(points, planes, used), self._factors)
         # A shape that was taken as it is does not extrapolate the runs.
         own = np.where(self._is_exact, bent, 0.0)
@@ -188,7 +188,8 @@ class Predictor:
         """Return each part's plane in the inputs, or the coarse model's, as offset and slope."""
         if kind not in self._tangents:
             offsets, slopes = np.zeros(len(self.parts)), np.zeros(self._gradients.shape)
-            size, owners, coarse = slopes.shape[1], self.entries[self._owners], self._state.coarse
+            size, owners = self._state.dimension, self.entries[self._owners]
+            coarse = self._state.coarse
             for point in np.unique(self._points, axis=0):
                 own = (self._points == point).all(axis=1)
                 if kind == "inputs" or coarse is None:
