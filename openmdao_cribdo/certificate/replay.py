@@ -50,15 +50,19 @@ def fresh_samples_of(provenance: Record, risk: str | None) -> SampleSet:
         )
     uncertainty, rng = uncertainty_of(provenance, paths[0]), np.random.default_rng(drawn["seed"])
     check_memory(count, 32 * uncertainty.dimension)
+    arrays = {name: decoded_number(value) for name, value in (stored or {}).items()}
     if stored is None:
-        return from_normal(uncertainty, rng.standard_normal((count, uncertainty.dimension)))
-    arrays = {name: decoded_number(value) for name, value in stored.items()}
-    if key == "picked":
+        points, masses = rng.standard_normal((count, uncertainty.dimension)), None
+    elif key == "picked":
         points, masses = arrays["points"], arrays["masses"]
     else:
         points = (proposal := Proposal(**arrays)).draw(count, "random", rng)
         masses = proposal.likelihood_ratios(points) / count
-    return with_provenance(from_normal(uncertainty, points, masses), None, count)
+    if widened := provenance["models"][paths[0]].get("widened"):
+        points, ratios = uncertainty.from_widened(points, decoded_number(widened["factors"]))
+        masses = ratios / count if masses is None else ratios * masses
+    samples = from_normal(uncertainty, points, masses)
+    return samples if masses is None else with_provenance(samples, None, count)
 
 
 def _chosen(provenance: Record, part: str, what: str, name: str | None) -> tuple[str, Record]:

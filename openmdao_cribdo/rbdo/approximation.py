@@ -37,6 +37,11 @@ class Approximation(ABC):
         """Whatever must be in force from the first `solve` until the verdict."""
         yield
 
+    @contextmanager
+    def covering_fits(self) -> Iterator[None]:
+        """Span the solves and the stages, where the result must hold for fitted inputs."""
+        yield
+
     @abstractmethod
     def solve(self, error: float | None) -> Solution:
         """Optimize. ``error`` is that of the stage which the result must pass, if it must."""
@@ -45,8 +50,12 @@ class Approximation(ABC):
         """Widen the back-offs, so that a stage with this error for each limit should pass."""
         for judgement in judgements:
             if (own := judgement.estimate.requirement).is_limited:
-                wanted = back_off_after(judgement, *self.problem.constrained(own), error, growth)
+                wanted = back_off_after(judgement, *self.constrained(own), error, growth)
                 self.back_offs[own] = max(wanted, self.back_offs.get(own, 0.0))
+
+    def constrained(self, requirement: Requirement) -> tuple[str, float]:
+        """Return the measure on which the driver has its limit, and what it took that to be."""
+        return self.problem.constrained(requirement)
 
     def review(self, judgements: Sequence[Judgement], solution: Solution) -> Solution:
         """Return the solution, with a stall if fresh runs show that the driver was misled."""

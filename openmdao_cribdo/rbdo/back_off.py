@@ -17,7 +17,7 @@ def back_off_after(
 
     It is in units of the ``measure`` that the driver has its limit on, and has last ``seen``.
     """
-    estimate, own = judgement.estimate, judgement.estimate.requirement
+    estimate, own = judgement.estimate.deciding, judgement.estimate.requirement
     errors = np.minimum([judgement.errors.holds, error], 0.25)
     value, lower, upper = estimate.interval(measure, errors[0])
     z_last, z_next = -special.ndtri(errors)

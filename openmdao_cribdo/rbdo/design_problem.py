@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.empirical import Empirical
+from openmdao_cribdo.reliability.fit.error import FitError
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.requirement import Requirement
+from openmdao_cribdo.uncertainty.joint import JointDistribution
 
 if TYPE_CHECKING:
     from openmdao_cribdo.rbdo.corrected.model import CorrectedModel
@@ -54,15 +56,26 @@ class Prices(NamedTuple):
 class Model(ABC):
     """A source of runs, and the requirements on its entries.
 
-    Its design is a flat array of those of its inputs that the driver can move.
+    Its design is a flat array of those of its inputs that the driver can move. ``fit`` is set by
+    the loop, for a model with fitted inputs.
     """
 
     name: str
     requirements: list[Requirement]
+    fit: FitError | None = None
 
-    @abstractmethod
+    def distributions(self) -> Sequence[JointDistribution]:
+        """Return those behind the standard normals, in the order of their columns."""
+        return ()
+
     def limit_state(self, design: Array | None = None) -> LimitState:
         """Return it at a design, or else at the problem's. One design has one limit state."""
+        state = self.state_at(design)
+        return state if self.fit is None else self.fit.widened(state)
+
+    @abstractmethod
+    def state_at(self, design: Array | None) -> LimitState:
+        """Return the limit state under the distributions as they are stated."""
 
     @abstractmethod
     def design(self) -> Array: ...
@@ -147,6 +160,15 @@ class DesignProblem(ABC):
     @abstractmethod
     def use_points(self, points: Mapping[Model, tuple[Array, Array]]) -> None:
         """From now on use these standard normal points, with these masses, and run them."""
+
+    @contextmanager
+    def widened(self, models: Sequence[Model]) -> Iterator[Mapping[Model, Array]]:
+        """Within the block, have these models' own samples follow their widened fits.
+
+        Yield the standard normal points, which are those that the samples were drawn with.
+        """
+        raise NotImplementedError
+        yield
 
     def tail_rows(self, is_widened: bool) -> dict[Model, Array]:
         """Return masks of the samples that the driver depends on, where others can be left out."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,8 @@ from openmdao_cribdo.rbdo.approximation import Approximation
 from openmdao_cribdo.rbdo.budget import Budget, OutOfRuns
 from openmdao_cribdo.rbdo.design_problem import DesignProblem, Model, Solution
 from openmdao_cribdo.reliability.estimator import Doubt, Estimator
+from openmdao_cribdo.reliability.fit.error import FitError
+from openmdao_cribdo.reliability.fit.estimate import covering
 from openmdao_cribdo.reliability.verdicts import Errors, Judgement, judge
 
 # A stage spends this part of the error that is left; the lesser if it is not meant to pass.
@@ -62,13 +65,15 @@ class Loop:
         if self.approximation is None:
             self._judge_as_it_is()
             return None
-        try:
-            status = self._optimize(self.approximation)
-        except OutOfRuns:
-            status = "out of budget"
-            with self.budget.spending_reserve():
-                self.go_to_best()
-                self.solution = self.approximation.settle()
+        is_covering = self.seeks_confidence and self._take_fits()
+        with self.approximation.covering_fits() if is_covering else nullcontext():
+            try:
+                status = self._optimize(self.approximation)
+            except OutOfRuns:
+                status = "out of budget"
+                with self.budget.spending_reserve():
+                    self.go_to_best()
+                    self.solution = self.approximation.settle()
         if status == "out of budget":
             total = f"{self.budget.total:,}"
             self.problem.note(f"The budget of {total} model runs ran out. Raise max_model_runs.")
@@ -79,6 +84,15 @@ class Loop:
         if found := self.result or self.problem.best():
             self.problem.go_to(found[0])
         return found
+
+    def _take_fits(self) -> bool:
+        """From now on, cover the error of every fit. Return whether there is any."""
+        models = [m for m in self.problem.models if any(j.fitted for j in m.distributions())]
+        limited = sum(any(own.is_limited for own in model.requirements) for model in models)
+        for model in models:
+            error = (1 - self.confidence) / max(limited, 1)
+            model.fit = model.fit or FitError(model.distributions(), error)
+        return bool(models)
 
     def _optimize(self, approximation: Approximation) -> str:
         can_tighten, is_measuring = True, not approximation.foresees
@@ -131,6 +145,7 @@ class Loop:
 
     def _judge_as_it_is(self, stages: int = _MOST_STAGES) -> None:
         """Take further stages for as long as they may show that every limit holds."""
+        self._take_fits()
         stages = 1 if self.count else min(stages, max(e.stages for e in self.estimators.values()))
         for number in range(stages):
             self._stage(number, self._error_left * (_SPENT if number + 1 < stages else 1), False)
@@ -177,7 +192,10 @@ class Loop:
                 is_last_chance = self.seeks_confidence and not self.count and share < 2 * wanted
                 count = int(share if is_last_chance and not grows else min(wanted, share))
                 progress.stage(f"fresh samples, stage {number + 1}", count)
-                for estimate in estimator.estimate(state, count, seed):
+                estimates = estimator.estimate(state, count, seed)
+                if state.fit is not None:
+                    estimates = covering(state.fit, estimates, errors.holds)
+                for estimate in estimates:
                     if text := objections.get(estimate.requirement.name):
                         estimate.doubt = Doubt(text)
                     found.append(judge(estimate, errors))

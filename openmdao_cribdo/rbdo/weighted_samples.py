@@ -11,10 +11,9 @@ import numpy as np
 from openmdao_cribdo import progress
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.intervals import tail_size
-from openmdao_cribdo.rbdo.approximation import Approximation
 from openmdao_cribdo.rbdo.budget import Budget
 from openmdao_cribdo.rbdo.design_problem import DesignProblem, Model, Solution
-from openmdao_cribdo.rbdo.sample_average import screened
+from openmdao_cribdo.rbdo.sample_average import OnSamples
 from openmdao_cribdo.reliability.estimator import Estimator
 from openmdao_cribdo.reliability.importance.estimator import ImportanceSampling
 from openmdao_cribdo.reliability.proposal import Proposal
@@ -30,7 +29,7 @@ _USUAL_VARIANCE, _MOST_DOUBLINGS, _HANDED_ON = 16, 3, 8
 _TOLERANCE = 2e-5
 
 
-class WeightedSamples(Approximation):
+class WeightedSamples(OnSamples):
     def __init__(
         self,
         problem: DesignProblem,
@@ -52,19 +51,16 @@ class WeightedSamples(Approximation):
         if not self._drawn:
             problem.prepare(with_samples=False)
             self._adapt(*_ROUGH)
-            problem.solve(self.back_offs, is_rough=True)
+            self.drive(is_rough=True)
             self._hand_on()
-
-        def solve() -> Solution:
-            return problem.solve(self.back_offs, _TOLERANCE)
-
+            self.gaps.measure()
         for _ in range(_MOST_ROUNDS):
             if not self._is_settled:
                 self._adapt(*_FINE)
-            solution = screened(problem, solve) if self._screening else solve()
+            solution = self.drive(_TOLERANCE, self._screening)
             self._hand_on()
             self._is_settled = bool(np.all(self._tail_sizes() >= 0.5 * self._sizes))
-            if self._is_settled:
+            if self._is_settled and (self.back_offs or self.gaps.measure()):
                 return solution
         problem.note("The importance samples did not settle: the tail moved at each round.", True)
         return solution
@@ -85,11 +81,31 @@ class WeightedSamples(Approximation):
             size = count * 2 ** min(round(np.log2(needed)), _MOST_DOUBLINGS)
             points = proposal.draw(size, "sobol", self._rng)
             self._drawn[model] = proposal, points, variance
-            samples[model] = points, proposal.likelihood_ratios(points) / size
+            is_limited = any(own.is_limited for own in model.requirements)
+            samples[model] = self._samples(model, under_fit=not is_limited)
+            if model.fit is not None and is_limited:
+                self.gaps.points[model] = points
         self.budget.check(sum(len(mass) + 2 for _, mass in samples.values()))
         problem.use_points(samples)
         self._sizes = self._tail_sizes()
-        progress.stage("optimizing", 10 * self.cost_of_settling())
+        progress.stage("optimizing", 10 * problem.sample_count())
+
+    def _samples(self, model: Model, under_fit: bool) -> tuple[Array, Array]:
+        """Return the points, and their masses under the fit or else the widened fit."""
+        proposal, points, _ = self._drawn[model]
+        mass = proposal.likelihood_ratios(points) / len(points)
+        if model.fit is None:
+            return points, mass
+        points = model.fit.wide.to_fitted(points, 0)
+        return points, mass * np.exp(-model.fit.wide.log_ratios(points, 0) * under_fit)
+
+    def keeps_samples(self, model: Model) -> bool:
+        return model not in self._samplers
+
+    def return_to_fit(self) -> None:
+        if fitted := [model for model in self._drawn if model in self.gaps.points]:
+            self.problem.use_points({model: self._samples(model, True) for model in fitted})
+        super().return_to_fit()
 
     def _hand_on(self) -> None:
         """Give the next search the heaviest samples in each tail at the new design."""

@@ -72,6 +72,16 @@ class Estimate(ABC):
     def interval(self, measure: str, error: float) -> Interval:
         """Return a measure with its bounds. Each is wrong with a probability of ``error``."""
 
+    @property
+    def deciding(self) -> Estimate:
+        """The estimate that has to be within the limits: with fitted inputs, a cautious one."""
+        return self
+
+    @property
+    def fit(self) -> dict[str, Any] | None:
+        """What having few data costs, if an input was fitted to any."""
+        return None
+
     def effective_tail(self) -> float | None:
         """Return the number of equally weighted samples that the tail is worth."""
         return None

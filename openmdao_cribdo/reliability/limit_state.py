@@ -5,10 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+
+if TYPE_CHECKING:
+    from openmdao_cribdo.reliability.fit.error import FitError
 
 
 class LimitState(ABC):
@@ -23,6 +27,7 @@ class LimitState(ABC):
     is_continuous : False if it is known to move in steps, as a function of discrete inputs does
     coarse : a cheaper function with the same entries, if there is one
     failed : the number of runs that have failed so far
+    fit : the error of its fitted inputs, if it has any. Its points are the widened fit's.
     """
 
     dimension: int
@@ -31,6 +36,7 @@ class LimitState(ABC):
     is_continuous = True
     coarse: LimitState | None = None
     failed = 0
+    fit: FitError | None = None
 
     @abstractmethod
     def values(self, points: Array) -> Array:

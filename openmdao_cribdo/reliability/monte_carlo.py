@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -15,6 +16,7 @@ from openmdao_cribdo.measures.collector import Collector
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.intervals import FEWEST, Interval, interval, tail_size
 from openmdao_cribdo.reliability.estimator import BOOTSTRAP, FRESH, Estimate, Estimator, Runs
+from openmdao_cribdo.reliability.fit.kept_runs import KeptRuns
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.requirement import Requirement
 
@@ -164,7 +166,8 @@ def stream(
 ) -> list[Collector]:
     """Run the limit state at drawn points, as many at a time as take little memory."""
     room = max(_NUMBERS_HELD // len(requirements), 2**14)
-    collectors = [Collector(own.p, _threshold(own), room) for own in requirements]
+    kind = Collector if state.fit is None else partial(KeptRuns, state.fit, count)
+    collectors: list[Collector] = [kind(own.p, _threshold(own), room) for own in requirements]
     chunk = int(
         np.clip(_NUMBERS_HELD >> (state.dimension + state.size).bit_length(), 2**10, _CHUNK)
     )
@@ -172,7 +175,9 @@ def stream(
         points, ratios = draw(min(chunk, count - first))
         values = state.values(points)
         for requirement, collector in zip(requirements, collectors, strict=True):
-            collector.add(requirement.quantity(values), ratios)
+            collector.add(quantity := requirement.quantity(values), ratios)
+            if isinstance(collector, KeptRuns):
+                collector.keep(points, quantity, ratios)
     return collectors
 
 

@@ -44,8 +44,9 @@ class Judgement(NamedTuple):
     @property
     def may_hold(self) -> bool:
         """Whether the estimate itself is within the limits."""
-        own = self.estimate.requirement
-        return own.low <= self.interval.estimate <= own.high
+        own, deciding = self.estimate.requirement, self.estimate.deciding
+        found = self.interval if deciding is self.estimate else deciding.interval(own.measure, 0.25)
+        return own.low <= found.estimate <= own.high
 
 
 def judge(estimate: Estimate, errors: Errors) -> Judgement:

@@ -12,6 +12,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.sampling.sampled_model import SampledModel, Slopes
+from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.tracked_risk import TrackedRisk
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
@@ -145,6 +146,7 @@ class ProblemState(LimitState):
         # Groups that share their samples go on doing so.
         self._columns: dict[object, slice] = {}
         self.dimension, self.size = 0, sum(len(risk.low) for risk in risks)
+        self.groups: list[SamplingGroup] = []  # The first with each set of samples.
         for group, own in self._given.items():
             assert group.sampled_model.uncertainty is not None
             if (own.origin, len(own)) not in self._columns:
@@ -153,6 +155,7 @@ class ProblemState(LimitState):
                     self.dimension + group.sampled_model.uncertainty.dimension,
                 )
                 self._columns[own.origin, len(own)] = slice(start, self.dimension)
+                self.groups.append(group)
 
     def values(self, points: Array) -> Array:
         size, problem = min(risk.samples_shape[0] for risk in self._risks), self._problem

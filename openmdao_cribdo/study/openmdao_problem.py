@@ -28,6 +28,7 @@ from openmdao_cribdo.study.restarts import loosen_tolerance, scale_objective, se
 from openmdao_cribdo.study.sources import Source, WrappedModel, sources_of
 from openmdao_cribdo.study.stand_in import StandIn
 from openmdao_cribdo.study.tail_rows import tail_rows
+from openmdao_cribdo.study.widened_samples import widened_samples
 from openmdao_cribdo.uncertainty.sample_set import Origin, subset, with_provenance
 from openmdao_cribdo.uncertainty.uncertainty import from_normal
 
@@ -158,6 +159,19 @@ class OpenMDAOProblem(DesignProblem):
         use_samples(self.problem, samples, lasting=True)
         with held_back():
             self.problem.evaluate()
+
+    @contextmanager
+    def widened(self, models: Sequence[Model]) -> Iterator[dict[Model, Array]]:
+        own, found, samples = samples_in_use(self.problem), dict[Model, Array](), {}
+        for model in models:
+            assert isinstance(model, Source)
+            points, wide = widened_samples(model)
+            found, samples = found | ({model: points} if len(points) else {}), samples | wide
+        use_samples(self.problem, samples, lasting=False)
+        try:
+            yield found
+        finally:
+            use_samples(self.problem, {name: own[name] for name in samples}, lasting=False)
 
     def tail_rows(self, is_widened: bool) -> dict[Model, Array]:
         found = tail_rows(self.runner, is_widened)

@@ -15,9 +15,11 @@ from openmdao_cribdo.rbdo.design_problem import Model
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.sampling.sampled_model import SampledModel, Slopes
+from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 from openmdao_cribdo.study.limit_states import ModelState, ProblemState, stacked
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.tracked_risk import TrackedRisk
+from openmdao_cribdo.uncertainty.joint import JointDistribution
 
 _STATES_KEPT, _NOMINALS_KEPT = 3, 8
 
@@ -39,7 +41,15 @@ class Source(Model):
     def risks(self) -> list[TrackedRisk]:
         return [self._problem.risk(name) for name in self.names]
 
-    def limit_state(self, design: Array | None = None) -> LimitState:
+    def distributions(self) -> list[JointDistribution]:
+        return [g.sampled_model.uncertainty for g in self.groups if g.sampled_model.uncertainty]
+
+    @property
+    def groups(self) -> list[SamplingGroup]:
+        """The groups whose samples make its standard normals, in order."""
+        return ProblemState(self._problem, self.risks).groups if self.risks[0].can_draw else []
+
+    def state_at(self, design: Array | None) -> LimitState:
         return ProblemState(self._problem, self.risks if self.risks[0].can_draw else [])
 
     def design(self) -> Array:
@@ -77,7 +87,14 @@ class WrappedModel(Source):
         ends = np.cumsum([exposed[name].size for name in self._varied])
         return dict(zip(self._varied, np.split(array, ends[:-1], axis=-1), strict=False))
 
-    def limit_state(self, design: Array | None = None) -> ModelState:
+    def distributions(self) -> list[JointDistribution]:
+        return [] if self.sampled.uncertainty is None else [self.sampled.uncertainty]
+
+    @property
+    def groups(self) -> list[SamplingGroup]:
+        return [group for group in self._problem.groups if group.pathname == self.name]
+
+    def state_at(self, design: Array | None) -> ModelState:
         design = self.design() if design is None else design
         key = design.tobytes() + repr(self.sampled.evaluator.discrete_key).encode()
         state = self._states.pop(key, None) or ModelState(

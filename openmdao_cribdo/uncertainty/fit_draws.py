@@ -5,14 +5,16 @@ a * scale``. A standard value ``w`` under the draw is then ``(w - a) / b`` under
 keeps the normal copula, and the functions of the conditional inputs.
 """
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import linalg, special
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.uncertainty.copula import NormalCopula
 from openmdao_cribdo.uncertainty.distribution import Distribution, truncated_standard_normal
 from openmdao_cribdo.uncertainty.fitted import Fitted
 from openmdao_cribdo.uncertainty.truncation import Truncated
@@ -21,8 +23,11 @@ from openmdao_cribdo.uncertainty.truncation import Truncated
 class FitDraws:
     """Maps between the standard normals of each draw and those of the fitted joint distribution.
 
-    ``pivots`` has ``(a, b)`` for each fitted input, and ``axes`` a row that marks its entry. In
-    every method ``points`` has the shape (..., dimension), and ``k`` is the number of a draw, or
+    ``pivots`` has ``(a, b)`` for each fitted input. Inputs that were fitted to the same data err
+    together, so they all take those of the first. ``to_own`` has a row that gives each input's own
+    standard normal, and ``from_own`` the way in which a point moves when that alone does.
+
+    In every method ``points`` has the shape (..., dimension), and ``k`` is the number of a draw, or
     an array of them that broadcasts with ``points[..., 0]``.
     """
 
@@ -31,45 +36,80 @@ class FitDraws:
         count: int,
         pivots: Mapping[str, tuple[Array, Array]],
         distributions: Mapping[str, Distribution],
-        axes: Array,
-        copula: NormalCopula,
+        to_own: Array,
+        from_own: Array,
     ) -> None:
-        self.pivots, self._count, self._distributions = pivots, count, distributions
-        self._to_own, self._from_own = copula.by_independent(axes), copula.independent(axes)
+        self._count, self._distributions = count, distributions
+        self.to_own, self.from_own = to_own, from_own
+        self.fits = {name: cast(Fitted, distributions[name].fit) for name in pivots}
+        first = dict[object, tuple[Array, Array]]()
+        self.pivots = {
+            name: first.setdefault((fit.family, np.sort(fit.data).tobytes()), pivots[name])
+            for name, fit in self.fits.items()
+        }
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[FitDraws]) -> FitDraws:
+        """Join those of independent distributions, whose points are in consecutive columns."""
+        pivots, distributions = {}, {}
+        for part in parts:
+            for name, own in part.pivots.items():
+                label = name if name not in pivots else f"{name} ({len(pivots) + 1})"
+                pivots[label], distributions[label] = own, part._distributions[name]  # noqa: SLF001
+        to_own = linalg.block_diag(*(part.to_own for part in parts))
+        from_own = linalg.block_diag(*(part.from_own for part in parts))
+        return cls(len(parts[0]), pivots, distributions, to_own, from_own)
 
     def __len__(self) -> int:
         return self._count
 
+    def widened(self, factors: Array) -> FitDraws:
+        """Return the one draw in which each input has its fitted location, and so wide a scale."""
+        pivots = [(np.zeros(1), np.array([1 / factor])) for factor in factors]
+        named = dict(zip(self.pivots, pivots, strict=True))
+        return FitDraws(1, named, self._distributions, self.to_own, self.from_own)
+
     def to_fitted(self, points: Array, k: ArrayLike) -> Array:
         """Return the fit's points that have the values which these points have under draw k."""
-        return points + np.tensordot(self._steps(points, k, False)[0], self._from_own, (0, 0))
+        steps = self._steps(points @ self.to_own.T, k, False)[0]
+        return points + np.tensordot(steps, self.from_own, (0, 0))
 
     def from_fitted(self, points: Array, k: ArrayLike) -> tuple[Array, Array]:
         """Return the inverse of `to_fitted`, and the logarithm of its Jacobian's determinant."""
-        steps, log_determinant = self._steps(points, k, True)
-        return points + np.tensordot(steps, self._from_own, (0, 0)), log_determinant
+        steps, log_slopes = self._steps(points @ self.to_own.T, k, True)
+        return points + np.tensordot(steps, self.from_own, (0, 0)), log_slopes.sum(axis=0)
+
+    def chained(self, points: Array, gradients: Array, k: int, is_inverse: bool = False) -> Array:
+        """Return gradients (n, entries, dimension) by these points of draw k, from those by the
+        fit's; or else the other way."""
+        slopes = np.expm1(self._steps(points @ self.to_own.T, k, is_inverse)[1]).T
+        return gradients + (gradients @ self.from_own.T * slopes[:, None]) @ self.to_own
+
+    def coordinates(self, points: Array) -> Array:
+        """Return all that `log_ratios_at` needs of the fit's points: two numbers for each input."""
+        return points @ np.vstack([self.to_own, self.from_own]).T
 
     def log_ratios(self, points: Array, k: ArrayLike) -> Array:
-        """Return log(density under draw k / density under the fit), at the fit's points.
+        """Return log(density under draw k / density under the fit), at the fit's points."""
+        return self.log_ratios_at(self.coordinates(points), k)
 
-        It forms no mapped points, so its cost for each draw does not grow with the dimension.
-        """
-        steps, total = self._steps(points, k, True)
-        halves = np.tensordot(self._from_own @ self._from_own.T / 2, steps, 1)
-        for step, half, direction in zip(steps, halves, self._from_own, strict=True):
-            total -= step * (points @ direction + half)
+    def log_ratios_at(self, coordinates: Array, k: ArrayLike) -> Array:
+        steps, log_slopes = self._steps(coordinates, k, True)
+        total, halves = log_slopes.sum(axis=0), self.from_own @ self.from_own.T / 2
+        for i, step in enumerate(steps):
+            moved = sum(halves[i, j] * steps[j] for j in np.flatnonzero(halves[i]))
+            total -= step * (coordinates[..., len(steps) + i] + moved)
         return total
 
-    def _steps(self, points: Array, k: ArrayLike, is_inverse: bool) -> tuple[Array, Array]:
-        """Return the change in each fitted input's own standard normal, and the log determinant."""
-        total = np.zeros(np.broadcast_shapes(points.shape[:-1], np.shape(k)))
-        steps = np.empty((len(self.pivots), *total.shape))
+    def _steps(self, own: Array, k: ArrayLike, is_inverse: bool) -> tuple[Array, Array]:
+        """Return the change in each fitted input's ``own`` standard normal, and its log slope."""
+        shape = len(self.pivots), *np.broadcast_shapes(own.shape[:-1], np.shape(k))
+        steps, log_slopes = np.empty(shape), np.empty(shape)
         for i, (name, pivots) in enumerate(self.pivots.items()):
-            z, (a, b) = points @ self._to_own[i], (pivot[np.asarray(k)] for pivot in pivots)
-            new, log_slope = _other(self._distributions[name], z, a, b, is_inverse)
+            z, (a, b) = own[..., i], (pivot[np.asarray(k)] for pivot in pivots)
+            new, log_slopes[i] = _other(self._distributions[name], z, a, b, is_inverse)
             steps[i] = new - z
-            total += log_slope
-        return steps, total
+        return steps, log_slopes
 
 
 def _other(

@@ -169,9 +169,15 @@ class JointDistribution:
         sizes = [(fit.standard, round(data_factor * len(fit.data))) for fit in self._fits.values()]
         pivots = joint_pivots(sizes, check_count("The number of draws", count), method, rng)
         axes = self._axes([self.slices[name].start for name in self._fits])
-        return FitDraws(
-            count, dict(zip(self._fits, pivots, strict=True)), self._plain, axes, self.copula
-        )
+        ways = self.copula.by_independent(axes), self.copula.independent(axes)
+        return FitDraws(count, dict(zip(self._fits, pivots, strict=True)), self._plain, *ways)
+
+    def from_widened(self, points: Array, factors: Array) -> tuple[Array, Array]:
+        """Return the points, and their likelihood ratios, of standard normal points that were
+        drawn with the scale of each fitted input wider by these factors."""
+        wide = self.draws(1, np.random.default_rng(0)).widened(factors)
+        points = wide.to_fitted(points, 0)
+        return points, np.exp(-wide.log_ratios(points, 0))
 
     def moved(self, label: str, mean: ArrayLike = 0.0, std: ArrayLike = 0.0) -> "JointDistribution":
         """Return the map from standard normals, with these amounts added to an input's moments.

@@ -45,7 +45,7 @@ class CorrectedTail:
     """
 
     def __init__(self, predicted: PredictedTail, visits: Array, picked: Array, true: Array) -> None:
-        self.predicted, self.true = predicted, true
+        self.predicted, self.visits, self.picked, self.true = predicted, visits, picked, true
         self.guess = predicted.values[picked]
         self.mass = predicted.mass[picked] / visits[picked]
         usual = predicted.stands_for(visits, np.append(self.guess, predicted.start))

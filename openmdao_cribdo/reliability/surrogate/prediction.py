@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.design_point import DesignPoint
+from openmdao_cribdo.reliability.fit.critical import masses
 from openmdao_cribdo.reliability.importance import fitting
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.proposal import Proposal
@@ -164,20 +165,19 @@ class Prediction:
         self.pool = pool = Pool.about(centres, radius, is_excess, size, self._rng)
         values = np.asfortranarray(self.predictor(pool.points))
         self.of: dict[Requirement, Predicted] = {}
-        for own, errors in self._errors.items():
+        guesses = {}
+        for own in requirements:
             places = tuple(tuple(np.searchsorted(self.predictor.entries, c)) for c in own.cut_sets)
-            guess = replace(own, cut_sets=places).quantity(values)
+            guesses[own] = replace(own, cut_sets=places).quantity(values)
+        for own, mass in masses(self.state.fit, pool.points, pool.mass, guesses).items():
+            guess, errors = guesses[own], self._errors[own]
             if not own.has_tail:
-                self.of[own] = PredictedMean(guess, pool.mass, errors)
+                self.of[own] = PredictedMean(guess, mass, errors)
                 continue
-            tail = PredictedTail(
-                guess, pool.mass, tracker.p[own], own.is_excess, errors, pool.remote
-            )
+            tail = PredictedTail(guess, mass, tracker.p[own], own.is_excess, errors, pool.remote)
             if own in tracker.floating and not tail.is_flat:
                 tracker.follow(own, getattr(tail, own.measure)(own.threshold))
-                tail = PredictedTail(
-                    guess, pool.mass, tracker.p[own], tail.order, errors, pool.remote
-                )
+                tail = PredictedTail(guess, mass, tracker.p[own], tail.order, errors, pool.remote)
             self.of[own] = tail
 
     def _relevance(self, pilot: Pilot) -> Array:

@@ -1,0 +1,126 @@
+"""The error of the fits behind one model, as draws of the true parameters.
+
+Runs about the fitted values say little of a draw with more scatter. So every run is made under the
+*widened fit*, which gives each fitted input the upper confidence bound of its scale. With one input
+that is close to the classical tolerance bound, for either tail and at any design. The same runs are
+then reweighted for each draw.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.uncertainty.fit_draws import FitDraws
+from openmdao_cribdo.uncertainty.joint import JointDistribution
+
+# So many draws lie beyond the bound, at the least. Allowing for their finite number then costs
+# 0.4% of the area of a rod with eight coupons.
+_BEYOND, _MOST_DRAWS = 200, 2**17
+# The chance that independent draws would put the bound too low. Sobol points do much better.
+_UNLUCKY = 0.1
+_NUMBERS_HELD, _STATES_KEPT = 2**14, 4
+
+
+class FitError:
+    """``error`` is the probability with which the data may make any limit hold wrongly.
+
+    The data are the same at each stage, and so are the draws: the stages share this error.
+    """
+
+    def __init__(self, joints: Sequence[JointDistribution], error: float) -> None:
+        self._joints, self.error = joints, error
+        self.count = min(2 ** math.ceil(math.log2(_BEYOND / min(error, 0.1))), _MOST_DRAWS)
+        self.draws = self._drawn(1)
+        self.data = {name: len(fit.data) for name, fit in self.draws.fits.items()}
+        # The error of the location adds a part 1 / n to the variance.
+        self.factors = np.array(
+            [
+                math.sqrt(1 + 1 / self.data[name]) / np.quantile(ratios, min(error, 0.25))
+                for name, (_, ratios) in self.draws.pivots.items()
+            ]
+        )
+        self.wide = self.draws.widened(self.factors)
+        self._states: list[Widened] = []
+
+    @cached_property
+    def with_twice_the_data(self) -> FitDraws:
+        return self._drawn(2)
+
+    def allowed(self, error: float) -> int:
+        """Return how many of the draws may be beyond a bound that has this error."""
+        return int(stats.binom.ppf(_UNLUCKY, self.count, error))
+
+    def widened(self, state: LimitState) -> LimitState:
+        """Return a limit state of the fit as one of the widened fit."""
+        found = next((s for s in self._states if s.inner is state), None) or Widened(state, self)
+        self._states = [s for s in self._states if s is not found][1 - _STATES_KEPT :] + [found]
+        return found
+
+    def coordinates(self, points: Array) -> Array:
+        """Return what `ratios` needs of points of the widened fit. The last is its log density."""
+        own = self.draws.coordinates(self.wide.to_fitted(points, 0))
+        return np.column_stack([own, self.wide.log_ratios_at(own, 0)])
+
+    def ratios(self, coordinates: Array, draws: FitDraws, which: Array) -> Iterator[Array]:
+        """Yield the density under these draws over the widened fit's, for a few rows at a time."""
+        size = max(_NUMBERS_HELD // len(which), 1)
+        for first in range(0, len(coordinates), size):
+            rows = coordinates[first : first + size, None]
+            yield np.exp(draws.log_ratios_at(rows, which) - rows[..., -1])
+
+    def _drawn(self, data_factor: float) -> FitDraws:
+        rng = np.random.default_rng(0)
+        if len(self._joints) == 1:
+            return self._joints[0].draws(self.count, rng, data_factor, "sobol")
+        # Separate sets of Sobol points are not independent of each other, row by row.
+        parts = [joint.draws(self.count, rng, data_factor) for joint in self._joints]
+        return FitDraws.side_by_side(parts)
+
+
+class Widened(LimitState):
+    """The ``inner`` limit state, as a function of the standard normals of the widened fit."""
+
+    fit: FitError
+
+    def __init__(self, inner: LimitState, fit: FitError) -> None:
+        self.inner, self.fit, self._wide = inner, fit, fit.wide
+        self.dimension, self.size = inner.dimension, inner.size
+        self.is_continuous = inner.is_continuous
+        self.coarse = None if inner.coarse is None else Widened(inner.coarse, fit)
+
+    @property
+    def has_gradients(self) -> bool:  # type: ignore[override]
+        return self.inner.has_gradients
+
+    @property
+    def failed(self) -> int:  # type: ignore[override]
+        return self.inner.failed
+
+    def values(self, points: Array) -> Array:
+        return self.inner.values(self._wide.to_fitted(points, 0))
+
+    def linearize(self, points: Array, entries: Array) -> tuple[Array, Array]:
+        values, gradients = self.inner.linearize(self._wide.to_fitted(points, 0), entries)
+        return values, self._wide.chained(points, gradients, 0)
+
+    def by_design(self, points: Array, entries: Array) -> tuple[Array, Array]:
+        return self.inner.by_design(self._wide.to_fitted(points, 0), entries)
+
+    def inputs(self, points: Array) -> Array:
+        return self.inner.inputs(self._wide.to_fitted(points, 0))
+
+    def extremes(self, inputs: Array) -> Array:
+        return self.inner.extremes(inputs)
+
+    @contextmanager
+    def probing(self) -> Iterator[None]:
+        with self.inner.probing():
+            yield
