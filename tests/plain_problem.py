@@ -25,7 +25,7 @@ STEP = 1e-6
 class AtDesign(LimitState):
     def __init__(self, model, design):
         self.model, self.design = model, design
-        self.dimension, self.has_gradients = model.dimension, model.has_gradients
+        self.dimension, self.has_gradients = model.dimension, True
         self.size = 1 + max(int(own.entries[-1]) for own in model.requirements)
 
     def inputs(self, points):
@@ -60,8 +60,8 @@ class PlainProblem(DesignProblem, Model):
 
     name, requirements, runs, gradients, follows_gradients = "model", (), 0, 0, True
 
-    def __init__(self, formula, inputs, requirements, start, count=1024, has_gradients=True):
-        self.formula, self.requirements, self.has_gradients = formula, requirements, has_gradients
+    def __init__(self, formula, inputs, requirements, start, count=1024):
+        self.formula, self.requirements = formula, requirements
         self.joint = None if isinstance(inputs, int) else inputs
         self.dimension, self.x = (
             getattr(inputs, "dimension", inputs),

@@ -91,7 +91,7 @@ class Loop:
         limited = sum(any(own.is_limited for own in model.requirements) for model in models)
         for model in models:
             error = (1 - self.confidence) / max(limited, 1)
-            model.fit = model.fit or FitError(model.distributions(), error)
+            model.fit = model.fit or FitError(model.distributions(), error, self.seeks_confidence)
         return bool(models)
 
     def _optimize(self, approximation: Approximation) -> str:

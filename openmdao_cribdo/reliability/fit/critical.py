@@ -64,6 +64,13 @@ class Reweighting:
         measure = measure or ("superquantile" if own.is_excess else "quantile")
         return float(getattr(self.under(ratios), measure)(p or own.p or 0.0))
 
+    def room(self, ratios: Array) -> float:
+        """Return how far inside its limits the level is."""
+        own, level = self.requirement, self.level(ratios)
+        if own.threshold is not None:
+            return own.threshold - level
+        return min(own.high - level, level - own.low)
+
     def critical(self, rank: int, sign: int, draws: FitDraws | None = None) -> tuple[Band, Array]:
         """Return the draws about this rank from the worst, or from the best, and their ratios."""
         draws, half = draws or self.fit.draws, min(_HALF_BAND, rank // 8)
@@ -171,14 +178,21 @@ def ranks(fit: FitError, found: Mapping[Requirement, Reweighting]) -> dict[Side,
 
 
 def driven_ratios(found: Mapping[Requirement, Reweighting]) -> dict[Requirement, Array]:
-    """Return the ratios under which a driver should see each: the fit's, unless it has a limit."""
+    """Return the ratios under which each is to be aimed at: the fit's, unless it has a limit.
+
+    Where no driver will move the design, and even the best draws break a limit, they decide.
+    """
     if not found:
         return {}
-    ratios, rank = {}, ranks(next(iter(found.values())).fit, found)
+    fit = next(iter(found.values())).fit
+    ratios, rank = {}, ranks(fit, found)
     for own, each in found.items():
         sides = [each.critical(rank[own, sign], sign)[1] for sign in limited_sides(own)]
-        rooms = [min(own.high - (x := each.level(r)), x - own.low) for r in sides]
-        ratios[own] = sides[int(np.argmin(rooms))] if sides else each.ratios(None)
+        ratios[own] = min(sides, key=each.room) if sides else each.ratios(None)
+        if len(sides) == 1 and not fit.is_driven and each.room(ratios[own]) < 0:
+            other = -limited_sides(own)[0]
+            best = each.critical(rank[own, other], other)[1]
+            ratios[own] = best if each.room(best) < 0 else ratios[own]
     return ratios
 
 

@@ -33,10 +33,11 @@ class FitError:
     """``error`` is the probability with which the data may make any limit hold wrongly.
 
     The data are the same at each stage, and so are the draws: the stages share this error.
+    It ``is_driven`` if a driver is to make the limits hold.
     """
 
-    def __init__(self, joints: Sequence[JointDistribution], error: float) -> None:
-        self._joints, self.error = joints, error
+    def __init__(self, joints: Sequence[JointDistribution], error: float, is_driven: bool) -> None:
+        self._joints, self.error, self.is_driven = joints, error, is_driven
         self.count = min(2 ** math.ceil(math.log2(_BEYOND / min(error, 0.1))), _MOST_DRAWS)
         self.draws = self._drawn(1)
         self.data = {name: len(fit.data) for name, fit in self.draws.fits.items()}
@@ -61,7 +62,8 @@ class FitError:
     def widened(self, state: LimitState) -> LimitState:
         """Return a limit state of the fit as one of the widened fit."""
         found = next((s for s in self._states if s.inner is state), None) or Widened(state, self)
-        self._states = [s for s in self._states if s is not found][1 - _STATES_KEPT :] + [found]
+        others = [each for each in self._states if each is not found]
+        self._states = [*others[1 - _STATES_KEPT :], found]
         return found
 
     def coordinates(self, points: Array) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.intervals import Interval
 from openmdao_cribdo.reliability.design_point import DesignPoint
 from openmdao_cribdo.reliability.estimator import IMPORTANCE, Doubt, Estimate
@@ -96,6 +97,11 @@ class FittedEstimate(Estimate):
         sampled = self.deciding.interval(own.measure, error)
         if own.low <= sampled.estimate <= own.high and self.ranks[self._side]:
             return self.deciding.count_to_decide(sampled, error)
+        if not own.low <= found.estimate <= own.high:  # At best it can be shown to be violated.
+            best = self._ends[-self._side]
+            sampled = best.interval(own.measure, error)
+            is_broken = not own.low <= sampled.estimate <= own.high
+            return best.count_to_decide(sampled, error) if is_broken else None
         self.notes.append(
             f"More runs would not show that {own.name!r} holds: the error of the fit to the data "
             f"of {', '.join(map(repr, self.reweighting.fit.data))} alone reaches beyond its limit. "
@@ -171,8 +177,11 @@ def _way_to_reweight(fit: FitError, estimate: Any) -> tuple[Reweighting, Under] 
     tail, old = estimate.tail, estimate.tail.predicted
 
     def under(band: Band, ratios: Array) -> Estimate:
-        mass = np.maximum(pool.mass * ratios, 1e-300)
-        predicted = PredictedTail(old.values, mass, old.p, old.order, old.errors, pool.remote)
+        mass, p = np.maximum(pool.mass * ratios, 1e-300), old.p
+        if own.threshold is not None:  # A kinder draw has a rarer tail at the same threshold.
+            found = getattr(Empirical(old.values, mass), own.measure)(own.threshold)
+            p = min(p, max(found, own.p or 1e-3 * p))
+        predicted = PredictedTail(old.values, mass, p, old.order, old.errors, pool.remote)
         return replace(estimate, tail=CorrectedTail(predicted, tail.visits, tail.picked, tail.true))
 
     corrections = at, tail.true, tail.guess, picked["masses"]
