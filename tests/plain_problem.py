@@ -160,7 +160,12 @@ class PlainProblem(DesignProblem, Model):
         self.x = optimize.minimize(
             np.sum, self.x, jac=np.ones_like, method="SLSQP", bounds=bounds, constraints=limits
         ).x
-        return Solution(["a limit is broken"] * bool(rooms(self.x).min() < -1e-4))
+        for _ in range(20):  # On a kinked sample average, SLSQP may end a little outside.
+            if (least := rooms(self.x).min()) > -1e-4:
+                return Solution()
+            slope = optimize.approx_fprime(self.x, lambda x: rooms(x).min())
+            self.x = np.clip(self.x - least * slope / (slope @ slope or 1), *bounds[0])
+        return Solution(["a limit is broken"])
 
 
 def _measure(own):

@@ -77,7 +77,9 @@ def test_certify_covers_the_data(method, area, verdict):
     risk, factor = only_risk(certificate), (MEAN - 5e4 / area) / STD
     assert certificate.verdict == verdict
     assert risk.estimate == pytest.approx(stats.norm.sf(factor), rel=0.4)
-    assert stats.nct.cdf(factor * np.sqrt(8), 7, stats.norm.isf(risk.upper) * np.sqrt(8)) >= 0.95
+    for end, side in ((risk.upper, stats.nct.cdf), (risk.lower, stats.nct.sf)):
+        index = np.clip(stats.norm.isf(end), -9, 12)
+        assert side(factor * np.sqrt(8), 7, index * np.sqrt(8)) >= 0.95
     if verdict == "inconclusive":
         assert risk.samples_needed is None and "Test more specimens" in " ".join(certificate.notes)
 
