@@ -4,22 +4,25 @@ The peer is given every advantage: its objective costs no run, only its active l
 and its repeated checks are not charged to the confidence. Each check is 500 samples about the
 design point. It aims far enough inside each limit to pass nine times in ten.
 
-Usage: python benchmarks/few_runs_race.py [seeds]
+Usage: python benchmarks/few_runs_race.py [seeds [word ...]], where the words pick rows.
 """
 
+import logging
 import sys
 import warnings
+from dataclasses import replace
 
 import common  # noqa: F401
 import few_runs_cases as cases
 import numpy as np
 import openturns as ot
+import published_problems as published
 from oracles import optimal_area
 from scipy import optimize, special
 
 import openmdao_cribdo as cr
 
-SAMPLES = 500
+SAMPLES, MOST_CHECKS = 500, 20
 
 
 class Peer:
@@ -30,7 +33,8 @@ class Peer:
         self.model, self.inputs = options["model"](), options["samples"].origin.uncertainty
         self.threshold, self.target, self.runs = threshold, target, 0
         meta = prob.model.get_design_vars()["x"]
-        self.bounds = optimize.Bounds(meta["lower"], meta["upper"])
+        self.ref = 1.0 if meta["ref"] is None else meta["ref"]
+        self.bounds = optimize.Bounds(meta["lower"] / self.ref, meta["upper"] / self.ref)
 
     def values(self, x, points):
         self.runs += len(points)
@@ -67,15 +71,22 @@ class Peer:
                     seen[x.tobytes()] = [self.linearised(x, u, i) for i, u in enumerate(points)]
                 return [-np.array([row[k] for row in seen[x.tobytes()]]) for k in (0, 1)]
 
-            limits = {"type": "ineq", "fun": lambda x: at(x)[0], "jac": lambda x: at(x)[1]}
-            size, old = self.model.cost(x), x
-            x = optimize.minimize(
-                lambda x, size=size: self.model.cost(x) / size,
-                x,
-                bounds=self.bounds,
-                constraints=limits,
-                method="SLSQP",
-            ).x
+            size, old, ref = self.model.cost(x), x, self.ref
+            limits = {
+                "type": "ineq",
+                "fun": lambda y, ref=ref: at(y * ref)[0],
+                "jac": lambda y, ref=ref: at(y * ref)[1] * ref,
+            }
+            x = (
+                ref
+                * optimize.minimize(
+                    lambda y, size=size: self.model.cost(y * self.ref) / size,
+                    x / ref,
+                    bounds=self.bounds,
+                    constraints=limits,
+                    method="SLSQP",
+                ).x
+            )
             if np.allclose(x, old, rtol=1e-3):
                 break
         return x, points, np.flatnonzero(at(x)[0] < 1e-3)
@@ -107,17 +118,19 @@ class Peer:
         )
         allowed = self.target / (1 + (1.28 - special.ndtri(0.05 / len(points))) * noise)
         aims = np.full(len(points), allowed)
-        while True:
+        for _ in range(MOST_CHECKS):
             x, points, active = self.sora(x, points, -special.ndtri(aims))
             estimates, errors = np.transpose([self.check(x, points[i], i) for i in active])
             failed = estimates - special.ndtri(0.05 / len(active)) * errors > self.target
             if not failed.any():
                 return self.runs, self.model.cost(x)
             aims[active[failed]] *= np.minimum(allowed / estimates[failed], 0.95)
+        return self.runs, np.inf
 
 
-def main(seeds):
+def main(seeds, words):
     warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
     problems = {
         f"short column, {p:.0e}": (cases.counted_column, 1.0, p, optimal_area("pof", p))
         for p in (1e-2, 1e-4, 1e-6)
@@ -126,8 +139,17 @@ def main(seeds):
         "three active limits": (cases.three_bars, 1.0, 1e-4, cases.three_bars_weight(1e-4)),
         "100 loads": (cases.hundred_loads, 1.0, 1e-6, cases.hundred_loads_area("quantile", 1e-6)),
     }
+    for name, case in {
+        "welded beam": published.WELD,
+        "Hock-Schittkowski 113": published.HS113,
+        "side impact": published.IMPACT,
+        "Lee-Jung": replace(published.LEE_JUNG_MIDDLE, best=published.LEE_JUNG.best),
+    }.items():
+        problems[name] = case.problem, 0.0, case.limit, case.best
     print("| problem | runs | margin | the peer's runs | its margin | both smaller |")
     for name, (make, threshold, target, best) in problems.items():
+        if words and not any(word in name for word in words):
+            continue
         rows = []
         for seed in range(seeds):
             prob, log = make(cr.PoFComp(threshold=threshold, limit=target))
@@ -142,4 +164,4 @@ def main(seeds):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 20, sys.argv[2:])

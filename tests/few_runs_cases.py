@@ -16,6 +16,7 @@ class Counted(om.ExplicitComponent):
     """``g = formula(x, z)`` and ``cost(x)``, for a design ``x`` and uncertain inputs ``z``.
 
     Each run and each gradient is entered in ``log``. Gradients are by complex step.
+    ``gradients`` may be "x", for those by the design alone.
     """
 
     def __init__(self, formula, cost, start, inputs, log, gradients=True):
@@ -31,7 +32,7 @@ class Counted(om.ExplicitComponent):
         self.add_output("g", shape=np.size(self.formula(self.start, z)))
         self.add_output("cost")
         if self._gradients:
-            self.declare_partials("g", "*")
+            self.declare_partials("g", "x" if self._gradients == "x" else "*")
             self.declare_partials("cost", "x")
 
     def _point(self, inputs):
@@ -52,6 +53,8 @@ class Counted(om.ExplicitComponent):
 
         partials["g", "x"] = slopes(lambda step: self.formula(step, z), x)
         partials["cost", "x"] = slopes(self.cost, x)
+        if self._gradients == "x":
+            return
         by_z, first = slopes(lambda step: self.formula(x, step), z), 0
         for name, value in self._uncertain.items():
             partials["g", name] = by_z[:, first : first + np.size(value)]
@@ -70,6 +73,7 @@ def counted_problem(
     gradients=True,
     coarse=None,
     objective="cost",
+    ref=None,
     **options,
 ):
     """Return the problem, not yet set up, and the log of its true model."""
@@ -90,7 +94,8 @@ def counted_problem(
         driver = om.ScipyOptimizeDriver(optimizer=optimizer, tol=tolerance, maxiter=400, disp=False)
     prob = om.Problem(driver=driver, reports=False)
     prob.model.add_subsystem("mc", mc, promotes=["*"])
-    prob.model.add_design_var("x", lower=np.array(bounds[0]), upper=np.array(bounds[1]))
+    scaling = {} if ref is None else {"ref": np.array(ref, dtype=float)}
+    prob.model.add_design_var("x", lower=np.array(bounds[0]), upper=np.array(bounds[1]), **scaling)
     if objective:
         prob.model.add_objective(
             objective, ref=float(cost(np.array(start))) if objective == "cost" else 1

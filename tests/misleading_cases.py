@@ -90,3 +90,55 @@ def over_its_limit(name, measure, factor=1.05):
         options["low_fidelity"] = partial(Margin, function=coarse, **given)
     risk = kind(threshold=case.threshold, limit=truth / factor)
     return case.problem({"risk": risk}, **options).setup(), truth
+
+
+ODD_POF, _INDEX = 1e-3, stats.norm.isf(1e-3)
+
+
+def _oblique(x):
+    return x[:, 2:].sum(axis=1) / 2
+
+
+def _beside_a_slope(shape):
+    """A slight slope by x[0], which puts the entry far away at first order, and a hidden part."""
+    v = np.linspace(-9, 9, 180_001)
+    rest, weights = shape(v), stats.norm.pdf(v) * (v[1] - v[0])
+    level = optimize.brentq(lambda t: weights @ stats.norm.sf(t, rest, 0.02) - ODD_POF, 0.1, 99)
+    return lambda x: 0.02 * x[:, 0] + shape(_oblique(x)) - level
+
+
+def _product_level():
+    def pof(level):
+        return np.trapezoid(stats.norm.sf(level / (np.abs(_Z) + 1e-9)) * stats.norm.pdf(_Z), _Z)
+
+    return optimize.brentq(lambda level: pof(level) - ODD_POF, 1, 9)
+
+
+_PRODUCT, _CORNER = _product_level(), stats.norm.isf(ODD_POF**0.5)
+_NEAR = np.sqrt([0.9, 0, 0.1, 0, 0, 0])
+# Each is above zero with the probability ODD_POF, as a function of six standard normals.
+ODD_ENTRIES = {
+    "plane of its own": lambda x: _oblique(x) - _INDEX,
+    "plane close to another": lambda x: x @ _NEAR - _INDEX,
+    "square": _beside_a_slope(np.square),
+    "cube": _beside_a_slope(lambda v: v**3),
+    "exponential": lambda x: np.exp(3 * (_oblique(x) - _INDEX)) - 1,
+    "hinge": _beside_a_slope(lambda v: (v - 2.5) * (v.real > 2.5)),
+    "product": lambda x: x[:, 2] * x[:, 3] - _PRODUCT,
+    "constant until it jumps": lambda x: 2.0 * (_oblique(x).real > _INDEX) - 1,
+    "constant until a corner": lambda x: 2.0 * (x[:, 2:4].real > _CORNER).all(axis=1) - 1,
+    "constant until a slight jump": lambda x: 1.001 * (_oblique(x).real > _INDEX) - 1,
+}
+
+
+def one_of_many(name, gradients=True, factor=1.05):
+    """Return a problem of 20 entries. Only the last is over its limit, and the first is near."""
+    turns, indices = np.linspace(0, 0.5, 19), np.linspace(3.5, 12, 19)
+
+    def function(x):
+        planes = x[:, :2] @ [np.cos(turns), np.sin(turns)] - indices
+        return np.column_stack([planes, ODD_ENTRIES[name](x)])
+
+    case = HardCase(function, {"x": standard(6)}, 0.0, ODD_POF, None, gradients and {"x": None})
+    risk = cr.PoFComp(threshold=0.0, limit=ODD_POF / factor)
+    return case.problem({"risk": risk}, entries=20).setup(), ODD_POF
