@@ -11,7 +11,9 @@ quadrature (Zou and Donner, Statistics in Medicine 27, 2008).
 Runs that all agree with h do not show that the next one would. So each bound allows for one more
 disagreement, which is the largest of: the largest seen; a whole run's worth of the tail; and the
 effect that the worst error seen nearby would have had at the edge of the tail. With no disagreement
-this is the rule of three of a binomial count.
+this is the rule of three of a binomial count. The upper bound is also no less than it would be if
+the errors seen nearby fell alike at every depth, as scattered shocks do: few runs go where these
+would just cross the level.
 
 ``error`` is the probability with which each end of an interval may be wrong.
 """
@@ -77,8 +79,11 @@ class CorrectedTail:
         (less_up, more_up), (less_down, more_down) = reaches
         summed = special.ndtri(error) * self.predicted.noise(level, order)
         lower = estimate - float(np.linalg.norm([less_up, more_down, summed]))
-        above = float(np.linalg.norm([more_up, less_down, summed]))
-        return Interval(max(estimate, 0.0), max(lower, 0.0), max(estimate, 0.0) + above)
+        upper = max(estimate, 0.0) + float(np.linalg.norm([more_up, less_down, summed]))
+        worse = np.maximum(effects, 0.0)
+        luck = gamma_bounds(worse.sum(), worse @ worse, worse.max(initial=0.0), error)[1]
+        anywhere = self.predicted.moment(level, order) + effects.sum() + luck - worse.sum()
+        return Interval(max(estimate, 0.0), max(lower, 0.0), max(upper, float(anywhere)))
 
     def interval(self, measure: str, argument: float, error: float) -> Interval:
         """Return a measure's interval, at a threshold or else at a tail probability."""
