@@ -33,7 +33,7 @@ def test_run_then_report(cribdo):
     assert cr.SampleSet.read("h.csv")["area"][-1] == result["runs"][0]["objective"]
 
 
-def test_the_readmes_first_command_meets_both_conditions(cribdo):
+def test_with_all_the_samples_the_column_meets_both_conditions(cribdo):
     status, out, _ = cribdo("run short-column --confidence 0.95 --samples 8192 --json")
     found = cr.Certificate.from_json(json.dumps(json.loads(out)["certificate"]))
     assert (status, found.verdict, list(found.design)) == (0, "holds", ["w", "h"])
@@ -55,6 +55,13 @@ def test_run_as_json(cribdo, flags, area):
     result = json.loads(out)
     assert status == 0 and result["objective"] == pytest.approx(area, rel=5e-3)
     assert cr.Certificate.from_json(json.dumps(result["certificate"])).design == result["design"]
+
+
+def test_the_readmes_first_command_is_short_and_says_how_to_get_the_bound(cribdo):
+    status, out, _ = cribdo("run short-column --confidence 0.95 --surrogate")
+    assert status == 0 and "Every risk limit holds" in out and len(out.splitlines()) < 45
+    assert int(out.partition("Model runs: ")[2].split()[0]) < 400
+    assert "convexity is not shown" in out and "leave out --surrogate" in out
 
 
 def test_a_surrogate_run_takes_few_runs_and_has_a_report(cribdo):

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from html import escape
 
+import numpy as np
+
 from openmdao_cribdo.certificate.findings import Findings
-from openmdao_cribdo.certificate.sensitivities import price_text, ranked, subject, with_error
+from openmdao_cribdo.certificate.sensitivities import ranked, subject, with_error
 from openmdao_cribdo.certificate.summary import headline, mood, path_of, summary
 from openmdao_cribdo.certificate.table import rows_of
 from openmdao_cribdo.certificate.wording import described, shown
@@ -23,7 +25,9 @@ def as_html(certificate: Findings) -> str:
             shown(risk.estimate, 4),
             f"{shown(risk.lower, 4)} to {shown(risk.upper, 4)}",
             *((shown(risk.limit), risk.verdict) if risk.verdict else ("", "no limit")),
-            (price_text(risk) or "").removeprefix("price ").partition(":")[0],
+            ""
+            if risk.price is None
+            else with_error(np.nansum(risk.price), np.nansum(risk.price_error)),
         ]
         for name, risk, _, _ in rows
     ]

@@ -32,11 +32,7 @@ def ranked(certificate: Findings, name: str | None = None) -> list[Effect]:
     Of a risk with many entries they are those of the entry that `subject` names.
     """
     source = certificate if name is None else certificate.risks[name]
-    inputs: dict[str, Any] = {}
-    for path, model in certificate.provenance.get("models", {}).items():
-        if name is None or path in certificate.provenance["samples"][name]["models"]:
-            inputs |= model["inputs"]
-    effects = []
+    inputs, effects = inputs_of(certificate, name), []
     for key, own in source.sensitivities.items():
         errors, scatter = source.sensitivity_errors[key], decoded_number(inputs[key]["std"])
         columns = [part[moment] for moment in ("mean", "std") for part in (own, errors)]
@@ -47,6 +43,13 @@ def ranked(certificate: Findings, name: str | None = None) -> list[Effect]:
         effects += [Effect(key + f"[{i}]" * (len(rows) > 1), *row) for i, row in enumerate(rows)]
     effects = [effect for effect in effects if math.isfinite(effect.mean)]
     return sorted(effects, key=lambda e: -np.nan_to_num(e.scatter * math.hypot(e.mean, e.std)))
+
+
+def inputs_of(certificate: Findings, name: str | None) -> dict[str, Any]:
+    """Return the record of each uncertain input of a risk, or of them all."""
+    models = certificate.provenance.get("models", {})
+    paths = certificate.provenance.get("samples", {}).get(name, {}).get("models", models)
+    return {key: own for path in paths for key, own in models[path]["inputs"].items()}
 
 
 def subject(certificate: Findings, name: str | None) -> str:
@@ -80,11 +83,11 @@ def price_text(risk: CertifiedRisk) -> str | None:
     """The entries of a limit are priced together."""
     if risk.price is None or not (price := float(np.nansum(risk.price))):
         return None
-    text = f"price {with_error(price, float(np.nansum(risk.price_error)))}"
-    text += " for all its entries" * (np.size(risk.price) > 1)
+    text = "price " + "of all its entries " * (np.size(risk.price) > 1)
+    text += with_error(price, float(np.nansum(risk.price_error)))
     if risk.measure not in PROBABILITIES:
-        return f"{text}: the objective's change for each unit that the limit rises"
-    return f"{text}: half the limit changes the objective by about {-price * math.log(2):+.3g}"
+        return f"{text}, in the objective for each unit that the limit rises"
+    return f"{text} by ln(limit): half the limit would cost about {abs(price) * math.log(2):.3g}"
 
 
 def fit_text(risk: CertifiedRisk, fit: dict[str, Any]) -> str:

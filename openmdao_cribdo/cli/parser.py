@@ -23,7 +23,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="cribdo",
         description="Certifiable risk-based design optimization for OpenMDAO.",
-        epilog="example: cribdo run short-column --measure bpof --target 0.01",
+        epilog="example: cribdo run short-column --confidence 0.95 --surrogate",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
@@ -38,7 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command(
         "run",
         "optimize one of the paper's two problems and certify the design",
-        "cribdo run short-column --measure bpof --target 0.01",
+        "cribdo run short-column --confidence 0.95 --surrogate",
     )
     add("problem", choices=["short-column", "cooling-fin"])
     measures = ["pof", "quantile", "superquantile", "bpof"]

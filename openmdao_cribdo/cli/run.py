@@ -22,7 +22,7 @@ def execute(arguments: Namespace) -> int:
             certificate = optimize(
                 prob,
                 arguments.confidence,
-                "log" if _is_convex(arguments) else False,
+                "log" if _keeps_convexity(arguments) and not arguments.surrogate else False,
                 arguments.importance_sampling,
                 surrogate=arguments.surrogate,
             )
@@ -47,16 +47,20 @@ def execute(arguments: Namespace) -> int:
                 "\nAn optimum sits on its limit, so fresh samples seldom show that the limit holds."
                 "\nAdd --confidence 0.95 for a design with the margin that this takes."
             )
+        if arguments.surrogate and _keeps_convexity(arguments):
+            print(
+                "\nFor the paper's bound on the optimum, leave out --surrogate. It takes passes "
+                "over all the samples,\nwhich is millions of runs."
+            )
     return 0 if certificate.status in ("converged", "not converged") else 1
 
 
-def _is_convex(arguments: Namespace) -> bool:
+def _keeps_convexity(arguments: Namespace) -> bool:
     """The column is convex in log w and log h, under the two measures that keep convexity.
 
     Showing it takes many passes over the samples, which a surrogate is there to avoid.
     """
-    keeps_convexity = arguments.measure in ("bpof", "superquantile")
-    return arguments.problem == "short-column" and keeps_convexity and not arguments.surrogate
+    return arguments.problem == "short-column" and arguments.measure in ("bpof", "superquantile")
 
 
 def _problem(arguments: Namespace) -> om.Problem:

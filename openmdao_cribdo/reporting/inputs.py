@@ -12,7 +12,7 @@ from openmdao_cribdo._json import decoded_number
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certificate.wording import input_text, model_facts, stored_number
 from openmdao_cribdo.reporting import markup
-from openmdao_cribdo.reporting.plots import BLUE, GREY, RED, label_axes, legend_above
+from openmdao_cribdo.reporting.axes import BLUE, GREY, RED, label_axes, legend_above
 from openmdao_cribdo.reporting.run import Run
 from openmdao_cribdo.uncertainty.distribution import Distribution
 from openmdao_cribdo.uncertainty.records import QUANTILE_DEPTHS, Record, rebuilt

@@ -12,17 +12,22 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo.certificate.record import Certificate
-from openmdao_cribdo.certificate.summary import headline
+from openmdao_cribdo.certificate.sensitivities import fit_text, price_text, ranked
+from openmdao_cribdo.certificate.summary import headline, mood, path_of
+from openmdao_cribdo.certificate.table import rows_of
 from openmdao_cribdo.certificate.wording import described, shown
 from openmdao_cribdo.files.paths import PathLike, replacing
+from openmdao_cribdo.measures.risk import TITLES
 from openmdao_cribdo.reporting import plots
+from openmdao_cribdo.reporting.certified_tail import plot_entries, plot_predictions
+from openmdao_cribdo.reporting.costs import costs_section, plot_sensitivities
 from openmdao_cribdo.reporting.inputs import inputs_section
-from openmdao_cribdo.reporting.markup import facts, figures, table, tag
-from openmdao_cribdo.reporting.reliability import reliability_section
+from openmdao_cribdo.reporting.markup import Drawing, facts, figures, table, tag
+from openmdao_cribdo.reporting.reliability import design_point_table, reliability_drawings
 from openmdao_cribdo.reporting.run import RecordedRisk, Run
 from openmdao_cribdo.reporting.tables import compare_runs
 
-_MOST_HISTORIES = 9
+_MOST_HISTORIES, _MOST_DRAWN, _MOST_ROWS = 9, 6, 15
 NO_CERTIFICATE = (
     "Not certified: the run holds no certificate. Its numbers are those of the last recorded case, "
     "on the samples that the design was fitted to."
@@ -53,30 +58,30 @@ def write_report(runs: Run | Sequence[Run], path: PathLike) -> None:
 
 def _sections(run: Run) -> list[str]:
     certificate = run.certificate
-    mood, finding = "open", NO_CERTIFICATE if certificate is None else headline(certificate)
-    if certificate is not None and (certificate.verdict == "violated" or not certificate.feasible):
-        mood = "bad"
-    elif certificate is not None and certificate.verdict == "holds":
-        mood = "good" if certificate.status in (None, "converged") else "open"
+    finding = NO_CERTIFICATE if certificate is None else headline(certificate)
     design: list[list[Any]] = [
         [name, value, run.units.get(name, "")] for name, value in run.design.items()
     ]
     if run.objective_name is not None:
         units = run.units.get(run.objective_name, "")
-        design.append([f"{run.objective_name} (objective)", run.objective, units])
+        design.insert(0, [f"{run.objective_name} (objective)", run.objective, units])
     parts = [
         tag("h1", f"Risk report: {run.name}"),
-        f'<p class="verdict {mood}">{escape(finding)}</p>',
-        table([["design", "value", "units"], *design]),
+        f'<p class="verdict {mood(certificate) if certificate else "open"}">{escape(finding)}</p>',
+        *([_risk_table(run)] if run.risks else []),
+        table([["design", "value", "units"], *design], _MOST_ROWS),
     ]
-    if run.risks:
-        parts.append(_risk_table(run))
     if certificate is not None and certificate.notes:
         parts.append(f"<ul>{''.join(tag('li', note) for note in certificate.notes)}</ul>")
-    for name, risk in run.risks.items():
-        parts += [tag("h2", f"{name}: {described(risk)}"), _risk_figures(risk)]
-        if certificate is not None and name in certificate.risks:
-            parts += reliability_section(certificate.risks[name], _inputs_of(certificate, name))
+    if certificate is not None:
+        parts += costs_section(certificate)
+    names = _by_urgency(run)
+    for name in names[:_MOST_DRAWN]:
+        risk = run.risks[name]
+        parts += [tag("h2", f"{name}: {described(risk)}"), *_risk_section(run, risk)]
+    if len(names) > _MOST_DRAWN:
+        text = f"These are the {_MOST_DRAWN} of {len(names):,} risks that are nearest their limits."
+        parts.append(tag("p", text if certificate else f"{_MOST_DRAWN} risks are drawn."))
     parts += inputs_section(run)
     names = [name for name in run.history if name not in run.design] + list(run.design)
     names = sorted(names, key=lambda name: name != run.objective_name)[:_MOST_HISTORIES]
@@ -88,10 +93,10 @@ def _sections(run: Run) -> list[str]:
     return parts
 
 
-def _inputs_of(certificate: Certificate, risk: str) -> dict[str, Any]:
-    record = certificate.provenance
-    paths = record["samples"][risk]["models"] if record else []
-    return {name: own for path in paths for name, own in record["models"][path]["inputs"].items()}
+def _by_urgency(run: Run) -> list[str]:
+    certificate = run.certificate
+    first = [path_of(certificate, row) for row in rows_of(certificate)] if certificate else []
+    return [name for name in dict.fromkeys([*first, *run.risks]) if name in run.risks]
 
 
 def _record(certificate: Certificate) -> list[str]:
@@ -110,30 +115,54 @@ def _record(certificate: Certificate) -> list[str]:
 
 
 def _risk_table(run: Run) -> str:
-    rows: list[list[Any]] = [["risk", "measure", "limit", "on its own samples"]]
-    certified = run.certificate.risks if run.certificate else {}
-    rows[0] += ["estimate", "interval", "verdict"] if certified else []
-    for name, risk in run.risks.items():
-        found = certified.get(name)
-        own = None if found and np.isnan(found.sampled_value).all() else risk.value
-        rows.append([name, described(risk), found.limit if found else risk.limit, own])
-        if found:
-            verdict = (found.verdict or "no limit") + " (in-sample)" * found.in_sample
-            rows[-1] += [found.estimate, f"{shown(found.lower)} to {shown(found.upper)}", verdict]
-    return table(rows)
-
-
-def _risk_figures(risk: RecordedRisk) -> str:
-    if risk.samples is None:
-        return tag(
-            "p",
-            "The run holds no samples of this risk. cr.optimize stores them at its end, unless it "
-            "is interrupted or has surrogate=True. After a run_driver, cr.record_result does.",
+    """A certified risk with many entries is shown by the one that is nearest to its limit."""
+    if (certificate := run.certificate) is None:
+        own = [[name, described(r), r.limit, r.value] for name, r in run.risks.items()]
+        return table([["risk", "measure", "limit", "on its own samples"], *own], _MOST_ROWS)
+    head = ["risk", "measure", "limit", "on its own samples", "estimate", "interval", "verdict", ""]
+    rows: list[list[Any]] = [head]
+    for name, risk, _, entries in rows_of(certificate):
+        value = None if np.isnan(risk.sampled_value).all() else risk.sampled_value
+        verdict = (risk.verdict or "no limit") + " (in-sample)" * risk.in_sample
+        interval = f"{shown(risk.lower)} to {shown(risk.upper)}"
+        rows.append(
+            [name, described(risk), risk.limit, value, risk.estimate, interval, verdict, entries]
         )
-    drawings = [
-        (partial(plots.plot_histogram, risk), f"The {len(risk.samples):,} final samples"),
-        (partial(plots.plot_exceedance, risk), "PoF and bPoF for any threshold"),
-    ]
-    if risk.inputs is not None:
+    return table(rows, _MOST_ROWS)
+
+
+def _risk_section(run: Run, risk: RecordedRisk) -> list[str]:
+    drawings: list[Drawing] = []
+    found, texts = risk.certified, list[str | None]()
+    if found is not None and np.size(found.estimate) > 1:
+        drawings.append((partial(plot_entries, found), "Each entry, with its interval"))
+    if risk.samples is not None:
+        drawings += [
+            (partial(plots.plot_histogram, risk), f"The {len(risk.samples):,} final samples"),
+            (partial(plots.plot_exceedance, risk), "PoF and bPoF for any threshold"),
+        ]
+    elif found is not None and found.curve:
+        drawings.append((partial(plots.plot_exceedance, risk), "PoF and bPoF for any threshold"))
+    elif found is None:
+        texts.append(
+            "The run holds no samples of this risk. cr.optimize stores them at its end, unless it "
+            "is interrupted. After a run_driver, cr.record_result does."
+        )
+    if risk.inputs is not None and risk.samples is not None:
         drawings.append((partial(plots.plot_tail_drivers, risk), "Which inputs drive the tail"))
-    return figures(drawings)
+    if found is None or run.certificate is None:
+        return [figures(drawings), *(tag("p", text) for text in texts if text)]
+    if "true" in found.curve:
+        draw = partial(plot_predictions, found, risk.output or "output")
+        drawings.append((draw, "The fresh runs against their predictions"))
+    fit = run.certificate.fits.get(risk.name)
+    texts = [price_text(found), fit and fit_text(found, fit)]
+    drawings += reliability_drawings(found, risk.input_records)
+    if ranked(run.certificate, risk.name) and not run.certificate.sensitivities:
+        draw = partial(plot_sensitivities, run.certificate, risk.name)
+        drawings.append((draw, f"What moves the {TITLES[found.measure]}"))
+    return [
+        *(tag("p", f"{text[0].upper()}{text[1:]}.") for text in texts if text),
+        figures(drawings),
+        *design_point_table(found, risk.input_records),
+    ]

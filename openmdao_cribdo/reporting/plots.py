@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from openmdao_cribdo.certificate.findings import CertifiedRisk
 from openmdao_cribdo.errors import suggestion
+from openmdao_cribdo.reporting import certified_tail
+from openmdao_cribdo.reporting.axes import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    given_or_current,
+    label_axes,
+    legend_above,
+)
+from openmdao_cribdo.reporting.reliability import plot_design_points
 from openmdao_cribdo.reporting.run import RecordedRisk, Run
 from openmdao_cribdo.reporting.tail_view import TailView
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#c0392b", "#8a949e"
 _MOST_INPUTS, _MOST_LINES = 12, 12
 
 
-def plot_histogram(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
-    """The output's density, with threshold, quantile, superquantile and the buffer shaded."""
-    view, ax = TailView(risk), _axes(ax)
+def plot_histogram(risk: RecordedRisk | CertifiedRisk, ax: Axes | None = None) -> Axes:
+    """The output's density, with threshold, quantile, superquantile and the buffer shaded.
+
+    ``risk`` is one of a run's or of a certificate's. With no samples, as after ``surrogate=True``,
+    it is the density of the tail that the certificate has found.
+    """
+    if found := _without_samples(risk):
+        return certified_tail.plot_density(*found, given_or_current(ax))
+    assert isinstance(risk, RecordedRisk)
+    view, ax = TailView(risk), given_or_current(ax)
     finite = np.isfinite(view.g.values)
     values = view.sign * view.g.values[finite]
     edges = np.histogram_bin_edges(values, int(np.clip(len(values) ** 0.5 / 2, 10, 80)))
@@ -43,9 +61,16 @@ def plot_histogram(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_exceedance(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
-    """PoF and bPoF against the threshold, on a logarithmic axis."""
-    view, ax = TailView(risk), _axes(ax)
+def plot_exceedance(risk: RecordedRisk | CertifiedRisk, ax: Axes | None = None) -> Axes:
+    """PoF and bPoF against the threshold, on a logarithmic axis, with the limit.
+
+    ``risk`` is one of a run's or of a certificate's. The lines are those of the run's samples if it
+    has any, and else the certificate's. The band is the certificate's bounds on the PoF.
+    """
+    if found := _without_samples(risk):
+        return certified_tail.plot_curve(*found, given_or_current(ax))
+    assert isinstance(risk, RecordedRisk)
+    view, ax = TailView(risk), given_or_current(ax)
     values, mass = view.g.top(len(view.g.values))
     total = np.cumsum(mass)
     shown = np.unique(np.geomspace(1, len(values), 400).astype(int) - 1)
@@ -58,9 +83,11 @@ def plot_exceedance(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
         ax.axvline(view.sign * view.threshold, color=RED, lw=2.5, label="threshold")
     if risk.limit is not None and risk.tail_probability:
         ax.axhline(risk.tail_probability, color="black", ls=":", label="limit")
+    if risk.certified and risk.certified.curve:
+        certified_tail.draw_bounds(risk.certified, ax)
     ax.set_yscale("log")
     label_axes(ax, f"threshold on {view.label}", "probability")
-    legend_above(ax)
+    legend_above(ax, 3)
     return ax
 
 
@@ -69,8 +96,11 @@ def plot_tail_drivers(risk: RecordedRisk, ax: Axes | None = None) -> Axes:
 
     The unit is the input's own standard deviation about its own mean. An input that matters is
     far from zero, or has a wide range if it fails on both sides. The strongest come first.
+    With no samples, as after ``surrogate=True``, the certificate's design points are drawn.
     """
-    view, ax = TailView(risk), _axes(ax)
+    if risk.samples is None and risk.certified and risk.certified.design_points:
+        return plot_design_points(risk.certified, risk.input_records, given_or_current(ax))
+    view, ax = TailView(risk), given_or_current(ax)
     if risk.inputs is None:
         raise ValueError(f"The run holds no uncertain inputs for {risk.name!r}.")
     tail, rows = (view.g.values >= view.quantile) & (view.mass > 0), []
@@ -100,7 +130,7 @@ def plot_convergence(run: Run, ax: Axes | None = None, name: str | None = None) 
     name = name or run.objective_name or ""
     if name not in run.history:
         raise ValueError(f"The run has no history of {name!r}. {suggestion(name, run.history)}")
-    ax, rows = _axes(ax), run.history[name].reshape(len(run.history[name]), -1)
+    ax, rows = given_or_current(ax), run.history[name].reshape(len(run.history[name]), -1)
     if rows.shape[1] > _MOST_LINES:
         rows = np.column_stack([rows.min(axis=1), rows.max(axis=1)])
     ax.plot(rows, marker="." if len(rows) < 80 else "", color=BLUE if rows.shape[1] == 1 else None)
@@ -114,29 +144,14 @@ def plot_convergence(run: Run, ax: Axes | None = None, name: str | None = None) 
     return ax
 
 
-def _axes(ax: Axes | None) -> Any:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.gca()
-
-
-def legend_above(ax: Axes, columns: int = 2) -> None:
-    """Put the legend above the axes, where it hides none of the lines."""
-    ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
-    )
-
-
-def label_axes(ax: Axes, x: str, y: str) -> None:
-    ax.set_xlabel(x, parse_math=False)
-    ax.set_ylabel(y, parse_math=False)
-
-
-def name_rows(ax: Axes, names: list[str]) -> None:
-    """Label the rows 0, 1, ... from the top down."""
-    ax.set_yticks(
-        range(len(names)), [n if len(n) <= 22 else f"...{n[-19:]}" for n in names], parse_math=False
-    )
-    ax.set_ylim(len(names) - 0.4, -0.6)
+def _without_samples(risk: RecordedRisk | CertifiedRisk) -> tuple[CertifiedRisk, str] | None:
+    """Return the certificate's record and the output's name, if that is all there is to draw."""
+    if isinstance(risk, CertifiedRisk):
+        if not risk.curve:
+            raise ValueError(
+                "The certificate has no tail of this risk: it is a mean or a constant, or is from "
+                "an older release. Draw the risk of a recorded run, from cr.read_run."
+            )
+        return risk, "output"
+    is_all = risk.samples is None and risk.certified is not None and risk.certified.curve
+    return (risk.certified, risk.output or "output") if is_all and risk.certified else None

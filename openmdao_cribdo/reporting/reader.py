@@ -13,6 +13,7 @@ import openmdao.api as om
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certificate.record import Certificate
+from openmdao_cribdo.certificate.sensitivities import inputs_of
 from openmdao_cribdo.files.paths import PathLike, naming
 from openmdao_cribdo.files.recorder_database import RecorderDatabase, read_database
 from openmdao_cribdo.measures.empirical import Empirical
@@ -147,6 +148,8 @@ def _last_result(database: RecorderDatabase) -> dict[str, Any] | None:
 
 def _with_result(run: Run, result: dict[str, Any]) -> Run:
     risks, arrays = {}, {key: unpacked(stored) for key, stored in result["arrays"].items()}
+    text = result["certificate"] and json.dumps(result["certificate"])
+    certificate = Certificate.from_json(text) if text else None
     for name, stored in result["risks"].items():
         definition, mass = Risk.from_tags([stored["definition"]]), arrays.get(stored.get("weights"))
         assert definition is not None
@@ -163,9 +166,10 @@ def _with_result(run: Run, result: dict[str, Any]) -> Run:
             samples=arrays.get(stored.get("samples")),
             probabilities=mass,
             inputs=inputs,
+            certified=certificate.risks.get(name) if certificate else None,
+            input_records=inputs_of(certificate, name) if certificate else {},
         )
-    text = result["certificate"] and json.dumps(result["certificate"])
-    return replace(run, risks=risks, certificate=Certificate.from_json(text) if text else None)
+    return replace(run, risks=risks, certificate=certificate)
 
 
 def _with_stock_samples(run: Run, database: RecorderDatabase) -> Run:

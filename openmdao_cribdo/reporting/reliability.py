@@ -9,18 +9,21 @@ import numpy as np
 from scipy import special
 
 from openmdao_cribdo._json import decoded_number
+from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certificate.findings import CertifiedRisk
 from openmdao_cribdo.measures.risk import TITLES
 from openmdao_cribdo.reporting import markup
-from openmdao_cribdo.reporting.plots import BLUE, GREY, RED, label_axes, legend_above, name_rows
+from openmdao_cribdo.reporting.axes import BLUE, GREY, RED, label_axes, legend_above, name_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_ROWS, _MOST_POINTS = 10, 6
+_MOST_ROWS, _MOST_POINTS, _MOST_INDICES = 10, 6, 4
+# Neighbouring entries have design points within so many standard deviations, of which one is shown.
+_SAME = 0.5
 
 
-def reliability_section(risk: CertifiedRisk, inputs: dict[str, Any]) -> list[str]:
+def reliability_drawings(risk: CertifiedRisk, inputs: dict[str, Any]) -> list[markup.Drawing]:
     """``inputs`` has the certificate's record of each uncertain input."""
     drawings: list[markup.Drawing] = []
     if risk.reliability_index is not None:
@@ -29,9 +32,13 @@ def reliability_section(risk: CertifiedRisk, inputs: dict[str, Any]) -> list[str
         drawings.append((partial(plot_design_points, risk, inputs), "Design points"))
     if risk.importance:
         drawings.append((partial(plot_importance, risk), "Importance factors"))
-    parts = [markup.figures(drawings)] if drawings else []
+    return drawings
+
+
+def design_point_table(risk: CertifiedRisk, inputs: dict[str, Any]) -> list[str]:
+    parts = []
     if risk.design_points:
-        points, names = risk.design_points[:_MOST_POINTS], _ranked(risk)
+        points, names = _distinct(risk, inputs), _ranked(risk)
         rows: list[list[Any]] = [["input", "units", "importance"]]
         rows[0] += [f"design point {number}" for number in range(1, len(points) + 1)]
         for name in names[:_MOST_ROWS]:
@@ -39,7 +46,7 @@ def reliability_section(risk: CertifiedRisk, inputs: dict[str, Any]) -> list[str
             units = inputs.get(name, {}).get("units") or ""
             rows.append([name, units, share, *(point[name] for point in points)])
         parts.append(markup.table(rows))
-        if len(names) > _MOST_ROWS or len(risk.design_points) > _MOST_POINTS:
+        if len(names) > _MOST_ROWS or len(risk.design_points) > len(points):
             whole = f"{len(risk.design_points):,} design points of {len(names):,} inputs"
             parts.append(markup.tag("p", f"The certificate's JSON has all {whole}."))
     return parts
@@ -48,7 +55,7 @@ def reliability_section(risk: CertifiedRisk, inputs: dict[str, Any]) -> list[str
 def plot_index(risk: CertifiedRisk, ax: Axes) -> Axes:
     """The distance to the nearest design point, beside the index that each probability implies."""
     indices = np.ravel(risk.reliability_index)
-    lowest = np.argsort(indices)[:_MOST_ROWS]
+    lowest = np.argsort(indices)[:_MOST_INDICES]
     rows = {"design point" if indices.size == 1 else f"entry {i}": indices[i] for i in lowest}
     geometric = len(rows)
     for measure in ("pof", "bpof"):
@@ -71,7 +78,7 @@ def plot_index(risk: CertifiedRisk, ax: Axes) -> Axes:
 def plot_design_points(risk: CertifiedRisk, inputs: dict[str, Any], ax: Axes) -> Axes:
     """Where each design point puts each input. Of an array it is the entry that moves most."""
     names = _ranked(risk)[:_MOST_ROWS]
-    points = risk.design_points[:_MOST_POINTS]
+    points = _distinct(risk, inputs)
     for number, (point, marker) in enumerate(zip(points, "osD^vP", strict=False), 1):
         shifts = [_shift(point[name], inputs[name]) for name in names]
         ax.plot(shifts, range(len(names)), marker, ls="", alpha=0.8, label=f"point {number}")
@@ -101,7 +108,21 @@ def _ranked(risk: CertifiedRisk) -> list[str]:
     return sorted(names, key=lambda name: -risk.importance.get(name, 0))
 
 
-def _shift(value: Any, record: dict[str, Any]) -> float:
+def _distinct(risk: CertifiedRisk, inputs: dict[str, Any]) -> list[dict[str, Any]]:
+    kept: list[tuple[dict[str, Any], Array]] = []
+    for point in risk.design_points:
+        place = np.concatenate([[], *(_shifts(point[n], inputs[n]) for n in point if n in inputs)])
+        gaps = [np.linalg.norm(np.nan_to_num(place - other)) for _, other in kept]
+        if len(kept) < _MOST_POINTS and (not place.size or min(gaps, default=np.inf) > _SAME):
+            kept.append((point, place))
+    return [point for point, _ in kept]
+
+
+def _shifts(value: Any, record: dict[str, Any]) -> Array:
     mean, std = decoded_number(record["mean"]), decoded_number(record["std"])
-    shifts = np.ravel((value - mean) / np.where(std > 0, std, np.nan))
+    return np.ravel((value - mean) / np.where(std > 0, std, np.nan))
+
+
+def _shift(value: Any, record: dict[str, Any]) -> float:
+    shifts = _shifts(value, record)
     return float(shifts[np.argmax(np.nan_to_num(np.abs(shifts)))])

@@ -8,6 +8,7 @@ from typing import Any
 import openmdao.api as om
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.certificate.findings import CertifiedRisk
 from openmdao_cribdo.certificate.record import Certificate
 from openmdao_cribdo.errors import suggestion
 from openmdao_cribdo.measures.risk import Risk
@@ -26,6 +27,8 @@ class RecordedRisk(Risk):
         The final samples of its output, and each one's probability if they are not all equal.
     inputs : SampleSet
         The uncertain inputs of those samples.
+    certified, input_records
+        What the run's certificate has on it, and on each of its uncertain inputs.
     """
 
     name: str = ""
@@ -34,6 +37,8 @@ class RecordedRisk(Risk):
     samples: Array | None = field(default=None, repr=False)
     probabilities: Array | None = field(default=None, repr=False)
     inputs: SampleSet | None = None
+    certified: CertifiedRisk | None = field(default=None, repr=False)
+    input_records: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ class TailView:
             for g, level in zip(entries, levels, strict=True)
         ]
         worst = int(np.argmax(closeness))
+        worst = risk.certified.curve.get("entry", worst) if risk.certified else worst
         self.g = entries[worst]
         self.threshold = None if np.isnan(levels[worst]) else float(levels[worst])
         if p is None and risk.is_probability:

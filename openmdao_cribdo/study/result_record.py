@@ -92,6 +92,7 @@ def result_of(prob: om.Problem, certificate: Certificate | None) -> dict[str, An
             found.estimate if found and is_stale else risk.sampled_value(), risk.shape
         )
         stored: dict[str, Any] = {"definition": risk.risk.tag(), "value": _packed(value)}
+        stored["output"] = risk.output
         if isinstance(component, RiskComp) and not is_stale:
             info = component.link.info
             stored |= {
@@ -99,7 +100,6 @@ def result_of(prob: om.Problem, certificate: Certificate | None) -> dict[str, An
                 "weights": None if info.mass is None else _shared(arrays, info.mass),
                 "population": info.population,
                 "group": risk.model.path if risk.model else None,
-                "output": risk.output,
             }
         risks[risk.name] = stored
     return {

@@ -48,9 +48,9 @@ def with_sensitivities(
             names = {r.name for r in problem.risks if _joint(r) is joint}
             own = {each for each in model.requirements if each.name in names}
             judged = [j for j in judgements if j.estimate.requirement in own]
-            judged.sort(key=lambda j: not _rate(rates, j.estimate.requirement).any())
+            priced = {each for each in own if _rate(rates, each).any()}
             try:
-                slopes |= slopes_of(cast(JointDistribution, joint), judged, estimator)
+                slopes |= slopes_of(cast(JointDistribution, joint), judged, estimator, priced)
             except ValueError as error:  # A distribution may not exist with its moments moved.
                 note = f"{model.name!r} has no sensitivities: {error}"
                 certificate = replace(certificate, notes=[*certificate.notes, note])

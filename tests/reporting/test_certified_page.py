@@ -41,7 +41,8 @@ def test_design_points_of_a_system_with_a_threshold_for_each_entry():
     risk = cr.PoFComp(threshold=[20, 15], system="series", limit=0.01, smoothing="auto")
     run = recorded(samples, risk, importance_sampling=True, num_samples=400)
     captions, text = captions_and_text(run)
-    assert captions[3:] == ["Reliability index", "Design points", "Importance factors", "b", "a"]
+    assert captions[3:6] == ["Reliability index", "Design points", "Importance factors"]
+    assert captions[6:] == ["What moves the PoF", "b", "a"]
     assert str(run.certificate.provenance["samples"]["mc.risk"]["seed"]) in text
 
     found, axes = run.certificate.risks["mc.risk"], Figure().subplots(4)

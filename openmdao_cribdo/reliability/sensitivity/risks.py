@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +18,8 @@ from openmdao_cribdo.reliability.surrogate.mean import MeanEstimate
 from openmdao_cribdo.reliability.verdicts import Judgement
 from openmdao_cribdo.uncertainty.joint import JointDistribution
 
-# All the entries share so many points, and numbers. A fit costs the cube of the inputs, and all the
-# fits may take a few seconds: 500 entries of 100 inputs, or 2 of 1,000.
+# The entries that have a price share so many points and numbers, and so do the others. A fit costs
+# the cube of the inputs, and all may take a few seconds: 1,000 entries of 100 inputs, 2 of 1,000.
 _POINTS, _NUMBERS, _FEWEST, _WORK, _OVERHEAD = 2**16, 2**21, 128, 3e9, 2e6
 
 
@@ -40,12 +40,16 @@ class RiskSlopes:
 
 
 def slopes_of(
-    joint: JointDistribution, judgements: Sequence[Judgement], estimator: Estimator | None
+    joint: JointDistribution,
+    judgements: Sequence[Judgement],
+    estimator: Estimator | None,
+    priced: Collection[Requirement] = (),
 ) -> dict[Requirement, RiskSlopes]:
-    """Return those that the last stage can show, with no run. Of too many, the first are taken."""
+    """Return those that the last stage can show, with no run. Those ``priced`` come first."""
     size, read = joint.dimension, reader(joint, estimator)
+    judgements = sorted(judgements, key=lambda j: j.estimate.requirement not in priced)
     judgements = judgements[: max(int(_WORK / (size**3 + _OVERHEAD)), 2)]
-    most = max(min(_POINTS, _NUMBERS // size) // max(len(judgements), 1), _FEWEST)
+    room = min(_POINTS, _NUMBERS // size)
     paths: dict[Requirement, Pathwise] = {}
     found = {}
     for judgement in judgements:
@@ -53,6 +57,7 @@ def slopes_of(
         if own.is_certain:
             found[own] = RiskSlopes(*[np.zeros((2, len(MOMENTS), size))] * 4, 0.0, 0.0)
         elif not estimate.doubt and (sample := read(estimate)):
+            most = max(room // len(priced if own in priced else judgements), _FEWEST)
             path = pathwise(own, *sample, most, _predicted(judgement))
             paths |= {own: path} if path else {}
     pulls = [pull for path in paths.values() for pull in (path.level, path.scatter) if pull]
