@@ -33,7 +33,7 @@ class Reliability:
 
         if size <= 3:
             return pof_along_lines(excess, size, 2**13, 1441, spread=2.0)
-        return pof_along_lines(excess, size, 2**16, 73)
+        return pof_along_lines(excess, size, 2**16, 97)
 
     def problem(self, limit, reach=5.0, start=0.0, **options):
         """Return a problem and its log. The design is added to the margin, and costs as much."""
@@ -117,12 +117,12 @@ RELIABILITY = {
     "RP8": Reliability(
         lambda a, b, c, d, e, f: a + 2 * (b + c) + d - 5 * (e + f),
         [lognormal(120, 12)] * 4 + [lognormal(50, 10), lognormal(40, 8)],
-        7.908e-4,
+        7.904e-4,
     ),
     "RP14": Reliability(
         rp14,
         [stats.uniform(70, 10), N(39, 0.1), gumbel(1500, 350), N(400, 0.1), N(250e3, 35e3)],
-        7.710e-4,
+        7.720e-4,
     ),
     "RP22": Reliability(lambda a, b: 2.5 - (a + b) / ROOT2 + (a - b) ** 2 / 10, TWO, 4.207e-3),
     "RP24": Reliability(
@@ -133,21 +133,21 @@ RELIABILITY = {
         lambda a, b: a * b - 146.14, [N(78064, 11710), N(0.0104, 0.00156)], 1.453e-7
     ),
     "RP31": Reliability(lambda a, b: 2 - b + (4 * a) ** 4, TWO, 3.227e-3),
-    "RP33": Reliability(lambda a, b, c: least(27**0.5 - a - b - c, 3 - c), [N()] * 3, 2.576e-3),
+    "RP33": Reliability(lambda a, b, c: least(27**0.5 - a - b - c, 3 - c), [N()] * 3, 2.575e-3),
     "RP35": Reliability(rp35, TWO, 3.479e-3),
     "RP38": Reliability(
-        rp38, [N(m, m / 10) for m in (350, 50.8, 3.81, 173, 9.38, 33.1, 0.036)], 8.086e-3
+        rp38, [N(m, m / 10) for m in (350, 50.8, 3.81, 173, 9.38, 33.1, 0.036)], 8.071e-3
     ),
     "RP53": Reliability(
         lambda a, b: 2 + np.sin(2.5 * a) - (a**2 + 4) * (b - 1) / 20, [N(1.5), N(2.5)], 3.132e-2
     ),
-    "RP54": Reliability(lambda *z: sum(z) - 8.951, [stats.expon()] * 20, 9.854e-4),
+    "RP54": Reliability(lambda *z: sum(z) - 8.951, [stats.expon()] * 20, 9.869e-4),
     "RP55": Reliability(rp55, [stats.uniform(-1, 2)] * 2, 5.600e-1),
     "RP57": Reliability(rp57, TWO, 2.824e-2),
     "RP60": Reliability(
         rp60,
         [lognormal(m, m / 10) for m in (2200, 2100, 2300, 2000)] + [lognormal(1200, 480)],
-        4.493e-2,
+        4.489e-2,
     ),
     "RP75": Reliability(lambda a, b: 3 - a * b, TWO, 9.819e-3),
     "RP89": Reliability(lambda a, b: least(8 - a**2 - b, 6 - a / 5 - b), TWO, 5.471e-3),
