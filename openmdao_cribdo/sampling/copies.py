@@ -73,8 +73,9 @@ class Slot:
         return self._equations[key]
 
     def trimming(self, job: Job, run: Run, rows: int) -> Trimming:
-        is_blind = "trim_is_blind" in job.settings
-        return Trimming(self.inner, self.linearisation, self.equations(job), is_blind, run, rows)
+        is_blind, may_leave = (name in job.settings for name in ("trim_is_blind", "trim_may_leave"))
+        equations = self.equations(job)
+        return Trimming(self.inner, self.linearisation, equations, is_blind, run, rows, may_leave)
 
     def nominal_solution(self, job: Job) -> State | None:
         """Return the solution at the job's design and nominal point, if the model finds it."""

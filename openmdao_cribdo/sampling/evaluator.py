@@ -102,6 +102,8 @@ class Evaluator:
         self.is_paused = False
         self.stand_in: StandIn | None = None  # While there is one, a ModelComp makes no run.
         self.limited: list[str] = []  # The outputs whose risks have limits.
+        # "nominal", "samples": where the outer problem sees to the bounds of trimmed variables.
+        self.unbounded_trim: set[str] = set()
         self.unsized = Unsized()
         self.coarse: Evaluator | None = None
         self.discrete: dict[str, Any] = {}  # Those that differ from the model's own values.
@@ -188,7 +190,7 @@ class Evaluator:
         self.coarse = coarse = Evaluator(self._system, self.samples, label, choices)
         coarse.picks, listed = self.picks, [*self.roles.exposed, *self.roles.discrete]
         coarse._use(spec, interface, [name for name in listed if name not in self.roles.perturb])
-        coarse.limited = outputs
+        coarse.limited, coarse.unbounded_trim = outputs, self.unbounded_trim
         for name in wholes:
             coarse.roles.output("low_fidelity", name)
 
@@ -338,10 +340,13 @@ class Evaluator:
         more = {"keep_going": True, "discrete": self.discrete, "nominal": self._retry_from}
         job = Job(design, columns, roles.perturb, sizes, **more)  # type: ignore[arg-type]
         trim = {x: y for x, y in self._choices.trim.items() if not (nominal and x in roles.exposed)}
-        return (
-            job.with_settings(trim=trim, trim_is_blind=roles.constraints.trim_is_blind)
-            if trim
-            else job
+        if not trim:
+            return job
+        return job.with_settings(
+            trim=trim,
+            is_nominal=nominal,
+            trim_is_blind=roles.constraints.trim_is_blind,
+            trim_may_leave=("nominal" if nominal else "samples") in self.unbounded_trim,
         )
 
     def price(self, wrt: tuple[str, ...] = (), is_trimmed: bool = True) -> float:

@@ -62,7 +62,9 @@ class Runner:
         result, points, is_complex = Result.empty(job), job.points(), _is_complex(job)
         tally = self._tally
         tally.runs = tally.shared_runs = tally.linearizations = 0
-        self._anchor = self._anchor_for(job) if "trim" in job.settings else None
+        # A driver's nominal point would be solved twice if it started from its own solution.
+        has_anchor = "trim" in job.settings and "is_nominal" not in job.settings
+        self._anchor = self._anchor_for(job) if has_anchor else None
         for start in range(0, len(job), self.batch):
             stop = min(start + self.batch, len(job))
             self._run_rows(job, points, slice(start, stop), is_complex, result)
@@ -235,7 +237,7 @@ def _spare(job: Job, count: int) -> int:
 
 def _point_key(job: Job, values: dict[str, Array]) -> Hashable:
     numbers = frozenset((name, value.tobytes()) for name, value in values.items())
-    others = [job.discrete_inputs, job.settings.get("trim")]
+    others = [job.discrete_inputs, *map(job.settings.get, ("trim", "trim_may_leave"))]
     return numbers, value_key(others) if any(others) else None
 
 

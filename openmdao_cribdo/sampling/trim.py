@@ -41,7 +41,8 @@ class Anchor(NamedTuple):
 class Trimming:
     """The iteration for one batch of ``rows`` points on one copy.
 
-    The model's Jacobian is differenced here if it ``is_blind``, and gives no derivatives.
+    The model's Jacobian is differenced here if it ``is_blind``, and gives no derivatives. If it
+    ``may_leave`` the bounds, a solution beyond them is one too, and the caller must look.
     """
 
     def __init__(
@@ -52,9 +53,13 @@ class Trimming:
         is_blind: bool,
         run: Run,
         rows: int,
+        may_leave: bool = False,
     ) -> None:
         self._inner, self._linearisation, self._equations = inner, linearisation, equations
         self._is_blind, self._run, self._rows = is_blind, run, rows
+        box = equations.box
+        free = box._replace(lower=box.lower - np.inf, upper=box.upper + np.inf)
+        self._box = free if may_leave else box
         self._is_complex = any(map(np.iscomplexobj, run.values.values()))
         self._whole = {
             part.name: np.broadcast_to(
@@ -93,11 +98,12 @@ class Trimming:
             name: -inverse @ np.nan_to_num(block[0], posinf=0, neginf=0)
             for name, block in others.items()
         }
-        better = self._equations.box.clip(x[0] - inverse @ residuals)
+        better = self._box.clip(x[0] - inverse @ residuals)
         return Anchor(better, jacobian[0], self._run.values, slopes, state)
 
     def _roots(self, anchor: Anchor | None, tolerance: float) -> broyden.Roots:
-        box = self._equations.box
+        # With no nominal solution to start from, the bounds choose among several roots.
+        box = self._equations.box if anchor is None else self._box
         if anchor is None:
             x = box.clip(_gathered(self._equations.variables, self._whole).real)
             other = box.clip(x + _NUDGE * box.typical * np.where(x < box.upper, 1, -1))
@@ -105,7 +111,7 @@ class Trimming:
             x, other = box.clip(anchor.predict(self._run.values, self._rows)), anchor.x
         guess = None if anchor is None else anchor.jacobian
 
-        def solved(start: Array) -> broyden.Roots:
+        def solved(start: Array, box: broyden.Box) -> broyden.Roots:
             return broyden.solve(
                 lambda at: self._residuals(at).real.copy(),
                 self._jacobians,
@@ -115,13 +121,17 @@ class Trimming:
                 tolerance,
             )
 
-        roots = solved(x)
-        again = ~roots.found & ((anchor is None) | ~np.isfinite(roots.residuals.sum(axis=1)))
-        if again.any():
-            for first, second in zip(
-                roots, solved(np.where(again[:, None], other, roots.x)), strict=True
-            ):
-                first[again] = second[again]
+        def retry(again: Array, start: Array, box: broyden.Box) -> None:
+            if again.any():
+                new = solved(np.where(again[:, None], start, roots.x), box)
+                for first, second in zip(roots, new, strict=True):
+                    first[again] = second[again]
+
+        roots = solved(x, box)
+        is_lost = ~np.isfinite(roots.residuals.sum(axis=1))
+        is_stopped = ((roots.x <= box.lower) | (roots.x >= box.upper)).any(axis=1)
+        retry(~roots.found & is_stopped & (box is not self._box), roots.x, self._box)
+        retry(~roots.found & ((anchor is None) | is_lost), other, self._box)
         return roots
 
     def _at(self, x: Array) -> Run:

@@ -20,6 +20,7 @@ class ScriptGroup(SamplingGroup):
     def setup(self) -> None:
         if self._risks:
             super().setup()
+            self._ready().unbounded_trim |= self.evaluator.unbounded_trim
         else:
             self.evaluator = Evaluator.of(self, self.options["samples"], self._own_choices())
 

@@ -70,11 +70,37 @@ class Restatement:
                 f"depends on {listed(self._roles.sampled)}, unless it is in nominal_constraints. "
                 "Name the inputs that its constraints use, or give the model add_constraint."
             )
+        stops = self._trim_bounds(
+            min((each.limit for each in limited), key=lambda limit: limit.value, default=None)
+        )
         if system and limited:
-            self._group.add(*limits.series_of(limited))
-        for one in () if system else limited:
+            self._group.add(*limits.series_of(limited + stops))
+            return
+        for one in limited:
             for name, risk in limits.risks_of(one):
                 self._group.add(name, risk)
+        if stops:
+            self._group.add("trim_bounds", limits.series_of(stops)[1])
+
+    def _trim_bounds(self, limit: Limit | None) -> list[Limited]:
+        """Return the bounds of trimmed variables to be limited, or else keep them nominal.
+
+        A sample that merely failed there would tell the driver nothing of the way back, and a
+        script's start often cannot be trimmed within them. Samples that are counted still do fail.
+        """
+        evaluator, found = self._group.evaluator, []
+        for each in (x for x in self._script.variables if x.variable in self._solved):
+            bounds = self._bounds(each)
+            bounds = bounds.where(bounds.is_inequality)
+            if not len(bounds.entries):
+                continue
+            evaluator.unbounded_trim.add("nominal")
+            if limit is None or evaluator.keep_going:
+                self._keep(each, bounds)
+            else:
+                evaluator.unbounded_trim.add("samples")
+                found.append(Limited(each, bounds, self._limited_output(each), limit))
+        return found
 
     def _bounds(self, constraint: Declaration) -> Declared:
         root = self._roles.interface.probe.root
@@ -117,7 +143,7 @@ class Restatement:
         return self._roles.interface.outputs[constraint.variable]
 
     def _keep(self, constraint: Declaration, part: Declared | None = None) -> None:
-        alias = constraint.meta["alias"]
+        alias = constraint.meta.get("alias")
         if alias is None and constraint.variable in self._responses:
             alias = f"{constraint.key}_constraint"
         options = constraint.arguments()

@@ -79,7 +79,9 @@ def under_uncertainty(
         - ``perturb={"t": "multiply"}``, for a design variable that scatters about its value;
         - ``arguments=["E"]``, for a number in an option, which ``model`` takes as a keyword;
         - ``trim={"alpha": "L_equals_W"}``, for an equality that each sample adjusts itself to.
-          The pair leaves the driver, and ``alpha`` then has its trimmed nominal value;
+          The pair leaves the driver, and ``alpha`` has its trimmed nominal value. To need a value
+          beyond its bounds is the risk ``"mc.trim_bounds"``, with the smallest of the limits; with
+          ``on_failure="fail"`` such a sample counts as a failure of every limit instead;
         - ``nominal_constraints=["volume"]``, for what only the nominal design must meet.
 
     Raises
