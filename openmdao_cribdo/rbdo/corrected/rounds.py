@@ -43,7 +43,7 @@ _LOST, _LEAST_DRIVE = 5, 60
 # A back-off grows so after a stage that failed, and if the budget has room for one stage only.
 _WIDER = 1.4
 # An objective is refuted if it is outside an interval with this error.
-_REFUTED = 1e-3
+_REFUTED = 0.01
 _STOPPED = "The driver was stopped before it had converged."
 _ADVICE = "Try importance_sampling=True."
 

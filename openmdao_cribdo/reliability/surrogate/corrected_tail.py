@@ -155,13 +155,15 @@ class CorrectedTail:
 
     @cached_property
     def _excesses(self) -> tuple[Array, Array]:
-        """Levels from deep in the tail to the bottom, and the expected excess over each."""
+        """Levels from deep in the tail to the bottom, and the expected excess over each. It has two
+        standard errors added, or a deep run that stands for much could make its level look best."""
         p = self.predicted.p
         tails = np.concatenate([p * np.exp(np.arange(-8, 3, 0.1)), np.geomspace(p, 1, 40)])
         starts = self._levels(tails[tails <= 1])
         with np.errstate(invalid="ignore"):
             added = terms(self.true, starts[:, None], 1) - terms(self.guess, starts[:, None], 1)
-            return starts, np.maximum(self.predicted.moment(starts, 1) + added @ self.mass, 0.0)
+            found = added @ self.mass + 2 * np.linalg.norm(added * self.mass, axis=1)
+            return starts, np.maximum(self.predicted.moment(starts, 1) + found, 0.0)
 
     @cached_property
     def _nearby(self) -> Array:

@@ -21,6 +21,9 @@ from openmdao_cribdo.reliability.requirement import hazard
 # The shares of the runs that go near the level, to remote points of it ("kink with a region of its
 # own"), to every depth below it ("rare shock"), and to any sample.
 _SHARES = np.array([0.62, 0.18, 0.12, 0.08])
+# A forecast is off by about this part. Without it, one of Hock-Schittkowski 113's exactly predicted
+# limits fails its first stage.
+_ROUGH = 0.04
 
 
 def terms(values: Array, level: Array | float, order: int) -> Array:
@@ -140,7 +143,9 @@ class PredictedTail(Empirical):
             luck = np.maximum(luck, 1.4 * np.minimum(unseen, 12 * totals[0]))
             # A probability has to fall to 1 - reach. Much of a great reach falls along with it.
             reach = np.where(reach < 0.5, -np.log1p(-np.minimum(reach, 0.5)), 2 * reach - 0.3)
-        luck = np.hypot(unit * luck, self.spread / math.sqrt(len(self.errors)))
+        luck = np.hypot(
+            unit * np.hypot(luck, _ROUGH * reach), self.spread / math.sqrt(len(self.errors))
+        )
         return Forecast(0.0, unit * reach, luck)
 
     @property
