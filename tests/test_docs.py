@@ -9,29 +9,51 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
+BLOCKS = runpy.run_path(str(ROOT / "docs/scripts/blocks.py"))
+PAGES, differences = BLOCKS["PAGES"], BLOCKS["differences"]
+STALE = "If the change is meant, run docs/scripts/refresh.py."
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [page for page in PAGES if re.search(r"^```(py|sh)", page.read_text("utf-8"), re.M)],
+    ids=lambda p: str(p.relative_to(ROOT)),
 )
-def test_code_runs(page):
-    exec(
-        compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"),
-        {"__name__": "__main__"},
-    )
+def test_code_prints_what_is_shown(page):
+    for printed, shown, _ in BLOCKS["run"](page):
+        assert not differences(printed, shown), STALE
+    for figure in Path().glob("*.png"):
+        assert f"figures/{figure.name})" in page.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("printed", "shown", "agrees"),
+    [
+        ("area = 446.1 mm**2", "area = 444.8726 mm**2", True),
+        ("area = 460.1 mm**2", "area = 444.8726 mm**2", False),
+        ("bPoF  7.1e-07  holds", "bPoF 8.78e-07 holds", True),
+        ("bPoF 8.78e-06 holds", "bPoF 8.78e-07 holds", False),
+        ("bPoF 8.78e-07 violated", "bPoF 8.78e-07 holds", False),
+        ("Model runs: 1,100", "Model runs: 800", True),
+        ("Model runs: 1,100", "Model runs: 108", False),
+        ("price 0.135 +/- 0.003", "price -0.135 +/- 0.003", False),
+        ("the 2 regions", "the 3 regions", False),
+    ],
+)
+def test_comparison_of_outputs(printed, shown, agrees):
+    assert bool(differences(printed, shown)) != agrees
 
 
 @pytest.mark.parametrize(
     "page", [*PAGES, *ROOT.glob("reports/*/README.md")], ids=lambda p: str(p.relative_to(ROOT))
 )
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#:]+)(?:#([^)]+))?\)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
         if anchor:
-            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
 
 
 @pytest.mark.parametrize(
