@@ -7,7 +7,7 @@ keeps the normal copula, and the functions of the conditional inputs.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -17,7 +17,10 @@ from scipy import linalg, special
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.uncertainty.distribution import Distribution, truncated_standard_normal
 from openmdao_cribdo.uncertainty.fitted import Fitted
+from openmdao_cribdo.uncertainty.location_scale import Normal
 from openmdao_cribdo.uncertainty.truncation import Truncated
+
+_NUMBERS_HELD = 2**15
 
 
 class FitDraws:
@@ -100,6 +103,36 @@ class FitDraws:
             moved = sum(halves[i, j] * steps[j] for j in np.flatnonzero(halves[i]))
             total -= step * (coordinates[..., len(steps) + i] + moved)
         return total
+
+    def log_ratio_rows(self, coordinates: Array, which: Array) -> Iterator[Array]:
+        """Yield `log_ratios_at` with a column for each of these draws, a few rows at a time."""
+        own = (self._distributions[name] for name in self.pivots)
+        is_normal = all(isinstance(d, Fitted) and isinstance(d.standard, Normal) for d in own)
+        factors = self._quadratic(coordinates, which) if is_normal else None
+        size = max(_NUMBERS_HELD // len(which), 1)
+        for rows in (slice(first, first + size) for first in range(0, len(coordinates), size)):
+            if factors is None:
+                yield self.log_ratios_at(coordinates[rows, None], which)
+            else:
+                yield factors[0][rows] @ factors[1]
+
+    def _quadratic(self, coordinates: Array, which: Array) -> tuple[Array, Array]:
+        """A normal's step is ``a + (b - 1) z``, so the log ratios are a product of two matrices."""
+        a, b = np.array([[each[which] for each in own] for own in self.pivots.values()]).swapaxes(
+            0, 1
+        )
+        z, along = np.split(coordinates[:, : 2 * len(a)], 2, axis=1)
+        terms, sizes = np.hstack([np.ones_like(z), z]), np.vstack([a, b - 1])
+        halves = np.tile(self.from_own @ self.from_own.T / 2, (2, 2))
+        i, j = np.nonzero(halves)
+        left = [
+            -np.ones(len(z)),
+            terms * np.tile(along, 2),
+            terms[:, i] * terms[:, j] * halves[i, j],
+        ]
+        return -np.column_stack(left), np.vstack(
+            [np.log(b).sum(axis=0), sizes, sizes[i] * sizes[j]]
+        )
 
     def _steps(self, own: Array, k: ArrayLike, is_inverse: bool) -> tuple[Array, Array]:
         """Return the change in each fitted input's ``own`` standard normal, and its log slope."""

@@ -26,7 +26,7 @@ from openmdao_cribdo.uncertainty.joint import JointDistribution
 _BEYOND, _MOST_DRAWS = 200, 2**17
 # The chance that independent draws would put the bound too low. Sobol points do much better.
 _UNLUCKY = 0.1
-_NUMBERS_HELD, _STATES_KEPT = 2**14, 4
+_STATES_KEPT = 4
 
 
 class FitError:
@@ -73,10 +73,10 @@ class FitError:
 
     def ratios(self, coordinates: Array, draws: FitDraws, which: Array) -> Iterator[Array]:
         """Yield the density under these draws over the widened fit's, for a few rows at a time."""
-        size = max(_NUMBERS_HELD // len(which), 1)
-        for first in range(0, len(coordinates), size):
-            rows = coordinates[first : first + size, None]
-            yield np.exp(draws.log_ratios_at(rows, which) - rows[..., -1])
+        wide = coordinates[:, -1:]
+        for logs in draws.log_ratio_rows(coordinates, which):
+            yield np.exp(logs - wide[: len(logs)])
+            wide = wide[len(logs) :]
 
     def _drawn(self, data_factor: float) -> FitDraws:
         rng = np.random.default_rng(0)

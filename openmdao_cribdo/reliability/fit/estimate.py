@@ -95,7 +95,7 @@ class FittedEstimate(Estimate):
     def count_to_decide(self, found: Interval, error: float) -> float | None:
         own = self.requirement
         sampled = self.deciding.interval(own.measure, error)
-        if own.low <= sampled.estimate <= own.high and self.ranks[self._side]:
+        if own.low <= sampled.estimate <= own.high:
             return self.deciding.count_to_decide(sampled, error)
         if not own.low <= found.estimate <= own.high:  # At best it can be shown to be violated.
             best = self._ends[-self._side]
@@ -142,7 +142,12 @@ def covering(fit: FitError, estimates: Sequence[Estimate], error: float) -> list
                 error=error,
             )
             size = each.effective_tail() if each.runs.method == IMPORTANCE else None
-            if size is not None and size < FEWEST_EFFECTIVE:
+            if not all(rank[own, sign] for sign in limited_sides(own)):
+                each.doubt = Doubt(
+                    f"The {fit.count:,} draws of the true parameters are too few to bound "
+                    f"{own.name!r} with this confidence. Ask for a lower one."
+                )
+            elif size is not None and size < FEWEST_EFFECTIVE:
                 each.doubt = each.doubt or Doubt(
                     f"Under the worst fits that its data allow, the tail of {own.name!r} is worth "
                     f"only {size:.1f} samples, so nothing is certified. Use more samples."
