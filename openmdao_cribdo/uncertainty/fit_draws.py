@@ -106,15 +106,23 @@ class FitDraws:
 
     def log_ratio_rows(self, coordinates: Array, which: Array) -> Iterator[Array]:
         """Yield `log_ratios_at` with a column for each of these draws, a few rows at a time."""
-        own = (self._distributions[name] for name in self.pivots)
-        is_normal = all(isinstance(d, Fitted) and isinstance(d.standard, Normal) for d in own)
-        factors = self._quadratic(coordinates, which) if is_normal else None
         size = max(_NUMBERS_HELD // len(which), 1)
-        for rows in (slice(first, first + size) for first in range(0, len(coordinates), size)):
-            if factors is None:
-                yield self.log_ratios_at(coordinates[rows, None], which)
-            else:
-                yield factors[0][rows] @ factors[1]
+        chunks = (slice(first, first + size) for first in range(0, len(coordinates), size))
+        is_whole = all(self._distributions[name] is fit for name, fit in self.fits.items())
+        if is_whole and all(isinstance(fit.standard, Normal) for fit in self.fits.values()):
+            left, right = self._quadratic(coordinates, which)
+            return (left[rows] @ right for rows in chunks)
+        if is_whole and np.array_equal(self.to_own, self.from_own):
+            return (self._uncorrelated(coordinates[rows], which) for rows in chunks)
+        return (self.log_ratios_at(coordinates[rows, None], which) for rows in chunks)
+
+    def _uncorrelated(self, coordinates: Array, which: Array) -> Array:
+        total = np.zeros((len(coordinates), len(which)))
+        for i, (name, fit) in enumerate(self.fits.items()):
+            w, form = fit.standard.from_normal(fit.sign * coordinates[:, [i]]), fit.standard
+            a, b = (pivot[which] for pivot in self.pivots[name])
+            total += form.log_density(a + b * w) - form.log_density(w) + np.log(b)
+        return total
 
     def _quadratic(self, coordinates: Array, which: Array) -> tuple[Array, Array]:
         """A normal's step is ``a + (b - 1) z``, so the log ratios are a product of two matrices."""

@@ -23,6 +23,10 @@ class Normal:
     def to_normal(self, w: Array) -> Array:
         return w
 
+    def log_density(self, w: Array) -> Array:
+        """Return it up to a constant."""
+        return w * w / -2
+
     def log_slope(self, z: Array, w: Array) -> Array:
         """Return log(dw / dz)."""
         return np.zeros(())
@@ -54,6 +58,9 @@ class Gumbel:
     def to_normal(self, w: Array) -> Array:
         body = special.ndtri_exp(-np.exp(-np.clip(w, -600, 35)))
         return np.where(w < 35, body, -special.ndtri_exp(-np.maximum(w, 35)))
+
+    def log_density(self, w: Array) -> Array:
+        return -w - np.exp(-np.maximum(w, -600))
 
     def log_slope(self, z: Array, w: Array) -> Array:
         below = -np.log(np.sqrt(np.pi / 2) * special.erfcx(np.abs(z) / np.sqrt(2)))

@@ -105,15 +105,16 @@ def test_gradients_pass_through_the_widened_fit():
     np.testing.assert_allclose(found, np.stack(ahead, axis=2) / 2e-4, 1e-4)
 
 
-@pytest.mark.parametrize("family", ["lognormal", "gumbel"])
-def test_the_table_of_ratios_is_that_of_each_draw(family):
+@pytest.mark.parametrize("family", ["lognormal", "gumbel", "weibull"])
+@pytest.mark.parametrize("correlation", [None, {("F", "S"): 0.6, ("S", "T"): -0.3}])
+def test_the_table_of_ratios_is_that_of_each_draw(family, correlation):
     data, rng = coupons(8, 2, 0), np.random.default_rng(0)
     marginals = {"F": cr.normal(5, 1), "S": cr.fitted(data[0], family)}
     marginals["T"] = cr.fitted(data[1], "normal")
-    draws = cr.Uncertainty(marginals, {("F", "S"): 0.6, ("S", "T"): -0.3}).draws(900, rng)
+    draws = cr.Uncertainty(marginals, correlation).draws(900, rng)
     points, which = rng.standard_normal((100, 3)), np.arange(900)[::-1]
     table = np.vstack(list(draws.log_ratio_rows(draws.coordinates(points), which)))
-    np.testing.assert_allclose(table, draws.log_ratios(points[:, None], which), atol=1e-10)
+    np.testing.assert_allclose(table, draws.log_ratios(points[:, None], which), 1e-9, 1e-9)
 
 
 def test_a_confidence_beyond_the_draws_certifies_nothing():

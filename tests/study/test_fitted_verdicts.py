@@ -97,6 +97,16 @@ def test_fresh_samples_are_those_that_were_run(method):
 
 
 @pytest.mark.parametrize("method", METHODS[2:], ids=str)
+def test_a_rare_bpof_is_given_under_the_fit_and_bounded_over_the_data(method):
+    prob = rod(risk=cr.BPoFComp(threshold=0.0, limit=1e-6))
+    certificate = cr.optimize(prob, confidence=0.95, **method)
+    factor = (MEAN - 5e4 / certificate.design["area"]) / STD
+    least = stats.nct.ppf(0.95, 7, 4.94833 * np.sqrt(8)) / np.sqrt(8)
+    assert certificate.verdict == "holds" and least < factor < 1.05 * least
+    assert only_risk(certificate).estimate == pytest.approx(np.e * stats.norm.sf(factor), 0.3, 0)
+
+
+@pytest.mark.parametrize("method", METHODS[2:], ids=str)
 def test_design_points_are_in_the_inputs_own_values(method):
     risk = only_risk(cr.certify(rod(area=243.0), **method))
     assert risk.design_points[0]["S"] == pytest.approx(5e4 / 243.0, rel=1e-3)

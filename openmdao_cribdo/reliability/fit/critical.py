@@ -35,7 +35,7 @@ class Reweighting:
     """One requirement's quantity at weighted points of the widened fit.
 
     ``corrections`` are the coordinates, true values, predicted values and masses of true runs, if
-    the ``values`` are a predictor's. With ``at_limit`` a probability's tail is that of its limit.
+    the ``values`` are a predictor's.
     """
 
     fit: FitError
@@ -44,7 +44,6 @@ class Reweighting:
     values: Array
     mass: Array
     corrections: tuple[Array, Array, Array, Array] | None = None
-    at_limit: bool = True
 
     def ratios(self, band: Band, coordinates: Array | None = None) -> Array:
         """Return the likelihood ratios of a mixture of draws, or of the fit for None."""
@@ -75,12 +74,12 @@ class Reweighting:
         """Return the draws about this rank from the worst, or from the best, and their ratios."""
         draws, half = draws or self.fit.draws, min(_HALF_BAND, rank // 8)
         ratios = np.ones(len(self.values)) if sign > 0 else self.ratios(None)
-        start = self._start(ratios)
+        start = self._start(ratios, sign)
         for _ in range(4):
             order = np.argsort(-sign * self.moments(start, ratios, draws))
             band = draws, order[max(rank - 1, 0) - half : max(rank, 1) + half]
             ratios, before = self.ratios(band), start
-            start = self._start(ratios)
+            start = self._start(ratios, sign)
             if not self.requirement.has_tail:
                 break
             tails = [self.mass @ (ratios * (self.values > level)) for level in (start, before)]
@@ -97,7 +96,7 @@ class Reweighting:
             risks = sign * self.moments(mean, wide)
             count = np.count_nonzero(risks > sign * (limit - mean) - _NEARLY_A_MEAN * spread)
         elif sign < 0 or own.level is None:
-            risks, count = sign * self.moments(self._start(wide), wide), self.fit.count
+            risks, count = sign * self.moments(self._start(wide, sign), wide), self.fit.count
         else:
             g = self.under(wide)
             start = g.buffer_start(own.level) if own.is_excess else own.level
@@ -113,21 +112,23 @@ class Reweighting:
         if self.requirement.has_tail:  # Deeper than the runs go, all draws would tie.
             top = np.sort(self.values[np.isfinite(self.values)])[-FEWEST - 1 :]
             start = min(start, float(np.nextafter(top[0], -np.inf))) if len(top) else start
-        coordinates, terms = self.coordinates, self.mass * self._terms(self.values, start)
+        terms = self.mass * self._terms(self.values, start)
         sizes = np.abs(terms)
         chances = sizes / (sizes.sum() or 1.0) + sizes * guide / (sizes @ guide or 1.0)
+        total = self._summed(self.coordinates, terms, chances, draws)
         if self.corrections is not None:
             at, true, predicted, mass = self.corrections
             more = mass * (self._terms(true, start) - self._terms(predicted, start))
-            coordinates, terms = np.vstack([coordinates, at]), np.append(terms, more)
-            chances = np.append(chances, np.minimum(2 * np.abs(more) / (sizes.sum() or 1.0), 1.0))
-        used = np.flatnonzero(chances)
-        if not len(used):
-            return np.zeros(len(draws))
+            total += self._summed(at, more, np.abs(more), draws)
+        return total
+
+    def _summed(self, coordinates: Array, terms: Array, chances: Array, draws: FitDraws) -> Array:
+        """Return the sum of the terms under each draw, from a systematic sample of them."""
+        used, total = np.flatnonzero(chances), np.zeros(len(draws))
         used = used[np.argsort(coordinates[used, 0])]
         visits = chances[used] * _RANKED_ON / chances.sum()
         is_picked = np.diff(np.floor(np.cumsum(visits) + 0.5), prepend=0) > 0
-        rows, total = used[is_picked], np.zeros(len(draws))
+        rows = used[is_picked]
         weights = terms[rows] / np.minimum(visits[is_picked], 1.0)
         for block in self.fit.ratios(coordinates[rows], draws, np.arange(len(draws))):
             total, weights = total + weights[: len(block)] @ block, weights[len(block) :]
@@ -144,10 +145,10 @@ class Reweighting:
         )
         return np.maximum(excess, 0.0) if own.has_tail else excess
 
-    def _start(self, ratios: Array) -> float:
-        """Return where the tail starts under these ratios."""
+    def _start(self, ratios: Array, sign: int) -> float:
+        """Return where the tail starts. A driver takes that of a probability to its limit."""
         own = self.requirement
-        if own.threshold is None or (self.at_limit and own.p):
+        if own.threshold is None or (self.fit.is_driven and own.p and sign > 0):
             return self.level(ratios, "quantile")
         start = self.under(ratios).buffer_start(own.threshold) if own.is_excess else np.inf
         return min(start, own.threshold)

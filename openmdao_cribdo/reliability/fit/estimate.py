@@ -32,6 +32,7 @@ from openmdao_cribdo.reliability.surrogate.predicted_tail import PredictedTail
 
 # Gives the estimate under a mixture of draws, which has these ratios at a `Reweighting`'s points.
 Under = Callable[[Band, Array], Estimate]
+_RAREST = 1e-100
 
 
 @dataclass(kw_only=True)
@@ -163,7 +164,7 @@ def _way_to_reweight(fit: FitError, estimate: Any) -> tuple[Reweighting, Under] 
     if own.is_certain:
         return None
     if isinstance(estimate, SampleEstimate) and isinstance(kept := estimate.collector, KeptRuns):
-        return Reweighting(fit, own, *kept.runs(), at_limit=False), lambda _, ratios: replace(
+        return Reweighting(fit, own, *kept.runs()), lambda _, ratios: replace(
             estimate, collector=kept.reweighted(ratios), notes=[]
         )
     if not isinstance(estimate, CorrectedEstimate | MeanEstimate):
@@ -185,12 +186,12 @@ def _way_to_reweight(fit: FitError, estimate: Any) -> tuple[Reweighting, Under] 
         mass, p = np.maximum(pool.mass * ratios, 1e-300), old.p
         if own.threshold is not None:  # A kinder draw has a rarer tail at the same threshold.
             found = getattr(Empirical(old.values, mass), own.measure)(own.threshold)
-            p = min(p, max(found, own.p or 1e-3 * p))
+            p = min(p, max(found, own.p if band and own.p else _RAREST))
         predicted = PredictedTail(old.values, mass, p, old.order, old.errors, pool.remote)
         return replace(estimate, tail=CorrectedTail(predicted, tail.visits, tail.picked, tail.true))
 
     corrections = at, tail.true, tail.guess, picked["masses"]
-    return Reweighting(fit, own, coordinates, old.values, pool.mass, corrections, False), under
+    return Reweighting(fit, own, coordinates, old.values, pool.mass, corrections), under
 
 
 def _under_fit(fit: FitError, found: DesignPoint) -> DesignPoint:
