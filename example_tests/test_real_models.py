@@ -6,11 +6,13 @@ import inspect
 import json
 import runpy
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import openmdao.api as om
 import pytest
+from scipy import optimize, stats
 
 import openmdao_cribdo as cr
 
@@ -77,6 +79,7 @@ def test_wisdem_tower():
 
     prob, design = wind_tower.risk_based(3, 0.4), {wind_tower.WALL: [[0.02, 0.018, 0.015, 0.01]]}
     outputs = [wind_tower.STRESS, wind_tower.BUCKLING]
+    prob.model.mc.options["outputs"] = outputs
     assert_like_a_hand_loop(prob, wind_tower.tower(), design, outputs, factors=["tower.rna_F"])
     assert prob.model.mc.model_runs == 1 + 3 + 3 * (1 + 4)
 
@@ -115,6 +118,71 @@ def test_openaerostructs_aerostructural_wing():
     design = {"alpha": 5.0, "wing.thickness_cp": [0.05, 0.06, 0.09]}
     assert_like_a_hand_loop(prob, aerostructural_wing(), design, outputs)
     assert mc.sampled_model.has_gradients(outputs)
+
+
+def first_order_pof(margin, marginals):
+    """FORM by HL-RF steps and forward differences. ``margin`` takes the inputs by name."""
+
+    def g(u):
+        pairs = zip(marginals.items(), stats.norm.cdf(u), strict=True)
+        return margin({name: float(marginal.ppf(level)) for (name, marginal), level in pairs})
+
+    u = np.zeros(len(marginals))
+    for _ in range(3):
+        value = g(u)
+        slope = np.array([g(u + step) - value for step in 1e-3 * np.eye(len(u))]) / 1e-3
+        u = slope * (slope @ u - value) / (slope @ slope)
+    return stats.norm.sf(np.linalg.norm(u))
+
+
+def test_the_wing_in_trim_costs_at_most_15_deterministic_optimizations():
+    import aerostructural_wing as study
+
+    prob, result = study.risk_based(), study.aerostructural_wing().run_driver()
+    found = cr.optimize(prob, confidence=0.95, surrogate=True)
+    assert (found.status, found.verdict) == ("converged", "holds")
+    cost = found.model_runs + prob.model.mc.linearizations
+    assert cost <= 15 * (result.model_evals + result.deriv_evals)
+    check_wing(found)
+
+
+def check_wing(found):
+    import aerostructural_wing as study
+
+    def failure(inputs):
+        own = study.aerostructural_wing(inputs.pop("E"), inputs.pop("strength"))
+        for name, value in (found.design | inputs).items():
+            own.set_val(name, value)
+
+        def gap(alpha):
+            own.set_val("alpha", alpha)
+            own.run_model()
+            return own.get_val(study.TRIM).item()
+
+        gap(optimize.newton(gap, 5.0, tol=1e-9))
+        return own.get_val(study.FAILURE).item()
+
+    pof = first_order_pof(failure, study.UNCERTAIN)
+    assert found.risks["mc.point_wing_perf_failure"].pof == pytest.approx(pof, rel=0.2)
+    assert pof < 1e-6 / np.e  # The bPoF of a normal tail is about e times its PoF.
+
+
+def test_one_control_history_for_all_samples():
+    import dymos_shooting as study
+
+    found, own = cr.optimize(study.risk_based(), 0.95, surrogate=True), study.brachistochrone()
+    assert (found.status, found.verdict) == ("converged", "holds")
+
+    def shortfall(state, least, inputs):
+        for name, value in (found.design | inputs).items():
+            own.set_val(name, value)
+        own.run_model()
+        return least - own.get_val(f"slide.timeseries.{state}")[-1, 0]
+
+    for state, least in (("x", 10.0), ("y", 5.0)):
+        pof = first_order_pof(partial(shortfall, state, least), study.UNCERTAIN)
+        assert 0.6e-4 < pof < 1e-4
+        assert found.risks[f"mc.slide_{state}_final"].estimate == pytest.approx(pof, rel=0.15)
 
 
 def test_an_aviary_component_that_model_options_configure():

@@ -6,7 +6,8 @@ from pathlib import Path
 
 STUDIES = ["short_column", "cooling_fin", "sellar", "wing"]
 # These take minutes, and most need the extra `examples`.
-HEAVY_STUDIES = ["turbojet", "wind_tower", "aviary_mission", "dymos_trajectory"]
+HEAVY_STUDIES = ["turbojet", "wind_tower", "aviary_mission", "aerostructural_wing"]
+HEAVY_STUDIES += ["dymos_trajectory", "dymos_shooting"]
 
 if __name__ == "__main__":
     for study in STUDIES + HEAVY_STUDIES:

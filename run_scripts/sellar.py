@@ -10,31 +10,26 @@ import openmdao_cribdo as cr
 
 
 def sellar():
-    model = SellarDerivatives()
-    model.nonlinear_solver = om.NonlinearBlockGS(maxiter=50)
-    model.linear_solver = om.DirectSolver()
-    return model
+    """The deterministic problem."""
+    driver = om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False)
+    prob = om.Problem(SellarDerivatives(), driver)
+    prob.model.nonlinear_solver = om.NonlinearBlockGS(maxiter=50)
+    prob.model.linear_solver = om.DirectSolver()
+    prob.model.add_design_var("z", lower=[-10, 0], upper=10)
+    prob.model.add_design_var("x", lower=0, upper=10)
+    prob.model.add_objective("obj")
+    prob.model.add_constraint("con1", upper=0)
+    prob.model.add_constraint("con2", upper=0)
+    return prob
 
 
 def main():
     page = StudyPage("sellar", "Sellar with scatter on the design", __file__)
-    scatter = cr.Uncertainty({"z": cr.normal([0, 0], [0.05, 0.1]), "x": cr.uniform(0, 0.1)})
     target, count, confidence = (0.1, 128, None) if page.quick else (0.02, 4096, 0.95)
-    mc = cr.SamplingGroup(
-        model=sellar,
-        samples=scatter.sample(count),
-        perturb={"z": "add", "x": "add"},
-        nominal=["obj"],
+    scatter = {"z": cr.normal([0, 0], [0.05, 0.1]), "x": cr.uniform(0, 0.1)}
+    prob = cr.under_uncertainty(
+        sellar, scatter, bpof=target, num_samples=count, perturb={"z": "add", "x": "add"}
     )
-    for name in ("con1", "con2"):
-        mc.add_risk(f"{name}_risk", cr.BPoFComp(threshold=0.0, limit=target), of=name)
-
-    prob = om.Problem(driver=om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False), reports=False)
-    prob.model.add_subsystem("mc", mc, promotes=["*"])
-    prob.model.add_design_var("z", lower=[-10, 0], upper=10)
-    prob.model.add_design_var("x", lower=0, upper=10)
-    prob.model.add_objective("obj")
-    prob.setup()
     certificate = cr.optimize(prob, confidence, screening=True)
 
     page.text(

@@ -14,8 +14,10 @@ class StudyPage:
         parser = argparse.ArgumentParser(description=title)
         parser.add_argument("--quick", action="store_true", help="a small size, to try the script")
         parser.add_argument("--out", type=Path, default=Path("reports"), help="default: reports")
+        parser.add_argument("--store", help="a file of runs, from which a long study resumes")
         arguments = parser.parse_args()
         self.quick, self.folder = arguments.quick, arguments.out / name
+        self.store = arguments.store
         self.folder.mkdir(parents=True, exist_ok=True)
         self._parts = [f"# {title}", f"`python run_scripts/{Path(script).name}` writes this page."]
 

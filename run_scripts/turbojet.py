@@ -68,8 +68,13 @@ def cycle():
 
 
 def turbojet():
-    """The deterministic engine, as pyCycle users build one: values, guesses and a first run."""
-    prob = om.Problem(cycle(), reports=False).setup()
+    """The deterministic problem, as pyCycle users build one: values, guesses and a first run."""
+    prob = om.Problem(cycle(), om.ScipyOptimizeDriver(optimizer="SLSQP", tol=1e-5, disp=False))
+    prob.model.add_design_var("compressor.PR", lower=8, upper=16, ref=10)
+    prob.model.add_design_var("T4", lower=2000, upper=2800, ref=2000)
+    prob.model.add_objective("balance.air", ref=100)
+    prob.model.add_constraint("performance.TSFC", upper=TSFC_GUARANTEE)
+    prob.setup()
     for name, value, units in [
         ("ambient.alt", 0.0, "ft"),
         ("ambient.MN", 1e-6, None),
@@ -98,31 +103,17 @@ def turbojet():
 
 def risk_based(count, target, **options):
     """The least air flow, which sizes the engine, with a bPoF limit on missing the guarantee."""
-    mc = cr.SamplingGroup(
-        model=turbojet,
-        samples=SCATTER.sample(count),
-        inputs=["compressor.PR", "T4"],
-        nominal=["balance.air"],
-        **options,
-    )
-    mc.add_risk("thirst", cr.BPoFComp(threshold=TSFC_GUARANTEE, limit=target), "performance.TSFC")
-    driver = om.ScipyOptimizeDriver(optimizer="SLSQP", tol=1e-5, disp=False)
-    prob = om.Problem(driver=driver, reports=False)
-    prob.model.add_subsystem("mc", mc, promotes=["*"])
-    prob.model.add_design_var("compressor.PR", lower=8, upper=16, ref=10)
-    prob.model.add_design_var("T4", lower=2000, upper=2800, ref=2000)
-    prob.model.add_objective("balance.air", ref=100)
-    return prob
+    return cr.under_uncertainty(turbojet, SCATTER, bpof=target, num_samples=count, **options)
 
 
 def main():
     page = StudyPage("turbojet", "A turbojet that meets its fuel guarantee, with pyCycle", __file__)
     if page.quick:
         target = 0.3
-        certificate = cr.optimize(risk_based(4, target).setup(), num_samples=4)
+        certificate = cr.optimize(risk_based(4, target), num_samples=4)
     else:
         target = 0.01
-        certificate = cr.optimize(risk_based(1024, target).setup(), confidence=0.95, surrogate=True)
+        certificate = cr.optimize(risk_based(1024, target), confidence=0.95, surrogate=True)
 
     page.text(
         f"""The engine gives 10,000 lbf at sea level. The efficiencies of its compressor and turbine

@@ -31,7 +31,12 @@ def tower():
         "frame3dd": {"shear": True, "geom": True, "modal_method": 1, "tol": 1e-9},
     } | {f"gamma_{kind}": 1.0 for kind in ("f", "m", "n", "b", "fatigue")}
     options = {"materials": {"n_mat": 1}, "WISDEM": {"n_dlc": 1, "TowerSE": settings}}
-    prob = om.Problem(TowerSE(modeling_options=options), reports=False)
+    driver = om.ScipyOptimizeDriver(optimizer="SLSQP", tol=1e-4, disp=False)
+    prob = om.Problem(TowerSE(modeling_options=options), driver)
+    prob.model.add_design_var(WALL, lower=0.006, upper=0.08, ref=0.02)
+    prob.model.add_objective("tower_mass", ref=2e5)
+    prob.model.add_constraint(STRESS, upper=1.0)
+    prob.model.add_constraint(BUCKLING, upper=1.0)
     prob.model.approx_totals(step=1e-6, step_calc="rel_avg")
     prob.setup()
     values = {
@@ -65,35 +70,23 @@ def tower():
 
 
 def risk_based(count, target, **options):
-    """The lightest tower with a bPoF limit on yielding, and one on buckling, at any station."""
-    mc = cr.SamplingGroup(
-        model=tower,
-        samples=SCATTER.sample(count),
-        perturb={"tower.rna_F": "multiply"},
-        nominal=["tower_mass"],
-        **options,
-    )
-    for name, output in (("yielding", STRESS), ("buckling", BUCKLING)):
-        mc.add_risk(name, cr.BPoFComp(threshold=1.0, limit=target, system="series"), of=output)
-    prob = om.Problem(driver=om.ScipyOptimizeDriver(tol=1e-4, disp=False), reports=False)
-    prob.model.add_subsystem("mc", mc, promotes=["*"])
-    prob.model.add_design_var(WALL, lower=0.006, upper=0.08, ref=0.02)
-    prob.model.add_objective("tower_mass", ref=2e5)
-    return prob
+    """The lightest tower with one bPoF limit on yielding or buckling at any station."""
+    options |= {"system": "series", "perturb": {"tower.rna_F": "multiply"}}
+    return cr.under_uncertainty(tower, SCATTER, bpof=target, num_samples=count, **options)
 
 
 def main():
     page = StudyPage("wind_tower", "The wall of a wind turbine's tower, with WISDEM", __file__)
     if page.quick:
         target = 0.3
-        certificate = cr.optimize(risk_based(8, target).setup(), num_samples=8)
+        certificate = cr.optimize(risk_based(8, target), num_samples=8)
     else:
         target = 1e-3
-        certificate = cr.optimize(risk_based(1024, target).setup(), confidence=0.95, surrogate=True)
+        certificate = cr.optimize(risk_based(1024, target), confidence=0.95, surrogate=True)
 
     page.text(
-        f"""The rotor's thrust, the wind and the yield strength are uncertain. Yielding and shell
-        buckling, each at any station, have a bPoF of at most {target}. WISDEM's `TowerSE` gets its
+        f"""The rotor's thrust, the wind and the yield strength are uncertain. Yielding or shell
+        buckling, at any station, has a bPoF of at most {target}. WISDEM's `TowerSE` gets its
         values and its discrete material names from `set_val`, and has no derivatives of its own:
         `approx_totals` steps only the inputs that are needed, and those runs are in the count."""
     )

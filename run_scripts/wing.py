@@ -67,38 +67,27 @@ def wing(thicknesses=3):
     return model
 
 
-def sized(model, optimizer="SLSQP"):
-    """Return the problem of the lightest spar, for a deterministic or a sampled model."""
-    tolerance = 1e-3 if optimizer == "COBYLA" else 1e-6
+def spar(thicknesses=3, optimizer="SLSQP", factor=1.0):
+    """The deterministic problem: the lightest spar for the mean loads times a safety factor."""
+    tolerance, unit = (1e-3, 0.002) if optimizer == "COBYLA" else (1e-6, 0.02)
     driver = om.ScipyOptimizeDriver(optimizer=optimizer, tol=tolerance, maxiter=500, disp=False)
-    prob = om.Problem(driver=driver, reports=False)
-    prob.model.add_subsystem("mc", model, promotes=["*"])
-    prob.model.add_design_var(
-        "wing.thickness_cp", lower=0.003, upper=0.2, ref=0.002 if optimizer == "COBYLA" else 0.02
-    )
+    prob = om.Problem(wing(thicknesses), driver)
+    prob.model.add_design_var("wing.thickness_cp", lower=0.003, upper=0.2, ref=unit)
     prob.model.add_objective("wing.structural_mass", ref=2e4)
-    return prob
-
-
-def risk_based(count, target, optimizer="SLSQP", thicknesses=3, **options):
-    mc = cr.SamplingGroup(
-        model=partial(wing, thicknesses),
-        samples=LOADS.sample(count),
-        inputs=["wing.thickness_cp"],
-        nominal=["wing.structural_mass"],
-        **options,
-    )
-    mc.add_risk("risk", cr.BPoFComp(threshold=0.0, limit=target), of="wing.failure")
-    return sized(mc, optimizer)
-
-
-def with_safety_factor(factor, thicknesses=3):
-    """Return the problem, sized so that the mean loads times the factor just reach yield."""
-    prob = sized(wing(thicknesses))
     prob.model.add_constraint("wing.failure", upper=0)
     prob.setup()
     prob.set_val("lift", factor * LIFT)
     prob.set_val("torque", factor * TORQUE)
+    return prob
+
+
+def risk_based(count, target, optimizer="SLSQP", thicknesses=3, **options):
+    model = partial(spar, thicknesses, optimizer)
+    return cr.under_uncertainty(model, LOADS, bpof=target, num_samples=count, **options)
+
+
+def with_safety_factor(factor, thicknesses=3):
+    prob = spar(thicknesses, factor=factor)
     prob.run_driver()
     return prob
 
@@ -106,7 +95,7 @@ def with_safety_factor(factor, thicknesses=3):
 def main():
     page = StudyPage("wing", "A wing spar under uncertain loads", __file__)
     count, target = (20, 0.1) if page.quick else (2048, 0.01)
-    prob = risk_based(count, target).setup()
+    prob = risk_based(count, target)
     first = cr.optimize(prob, 0.95, surrogate=True, max_model_runs=200 if page.quick else None)
     gradients = prob.model.mc.linearizations
     designs = {f"bPoF limit {target}": first.design["wing.thickness_cp"]}
@@ -124,7 +113,7 @@ def main():
             if rows
             else first
         )
-        risk = found.risks["mc.risk"]
+        risk = found.risks["mc.wing_failure"]
         prob.run_model()
         ax.hist(prob.get_val("wing.failure_samples"), 50, density=True, histtype="step", label=name)
         millimetres = ", ".join(f"{1000 * t:.1f}" for t in thickness)

@@ -19,6 +19,19 @@ def test_driver_name(prob):
     assert _openmdao.driver_name(prob) == "ScipyOptimize_SLSQP"
 
 
+def test_recorders_on(prob):
+    prob.model.add_recorder(recorder := om.SqliteRecorder("cases.sql"))
+    assert _openmdao.recorders_on(prob.model) == [recorder]
+    assert _openmdao.recorders_on(prob.driver) == []
+
+
+@pytest.mark.filterwarnings("ignore::openmdao.utils.om_warnings.DerivativesWarning")
+def test_recolor(prob):
+    prob.driver.use_fixed_coloring("missing.pkl")
+    _openmdao.recolor(prob.driver)
+    assert prob.setup().run_driver().success
+
+
 def test_submodels():
     class Asking(om.ExecComp):
         def setup(self):

@@ -101,9 +101,10 @@ def both_choices(
     size, inputs = roles.variable(equality).size, roles.interface.inputs
     fitting = [n for n in variables if inputs[n].size == size and n not in roles.sampled]
     variable = repr(fitting[0]) if len(fitting) == 1 else "variable"
+    among = f", where the variable is one of {listed(fitting)}" * (len(fitting) > 1)
     return (
         f"If each sample adjusts itself to meet it, write trim={{{variable}: "
-        f"{alias or equality!r}}}. If only the nominal design must, write "
+        f"{alias or equality!r}}}{among}. If only the nominal design must, write "
         f"nominal_constraints=[{alias or equality!r}]."
     )
 
