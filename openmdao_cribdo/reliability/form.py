@@ -82,7 +82,7 @@ class FORM(RaySearch):
             stalls += 1
             if best is None or self._merit(here) < self._merit(best):
                 best, stalls = here, 0
-            if any(norm(target - other.point) < max(SAME, 0.3 * other.index) for other in known):
+            if any(norm(target - p.point) < max(SAME, 0.3 * float(norm(p.point))) for p in known):
                 if not retreats and (self._failing is None or norm(self._failing) > norm(target)):
                     return None
                 best = None

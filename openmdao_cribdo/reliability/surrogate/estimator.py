@@ -255,6 +255,8 @@ class ControlVariate(Estimator):
             self._give_up([own for own in near if tracker.is_irregular(own)], _NO_SLOPE)
             tracker.joined.update(doubtful)
             tracker.locate(state, np.random.default_rng(0))
+            with state.probing():
+                tracker.search.follow(points, values)
 
     def _learn(self, centres: Array, rng: np.random.Generator, runs: float) -> None:
         """Fit the predictor to a new pilot, which grows while it saves more than it costs."""
