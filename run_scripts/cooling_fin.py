@@ -9,6 +9,7 @@ from study_page import StudyPage
 from tqdm import tqdm
 
 import openmdao_cribdo as cr
+from openmdao_cribdo import reporting
 from openmdao_cribdo.models import CoolingFinComp
 from openmdao_cribdo.models.cooling_fin.field import temperature_field
 
@@ -41,6 +42,8 @@ def fin_problem(measure, target, samples, weights="table", optimizer="SLSQP"):
         # One sample's gradient is a poor guide among four design variables, so smooth it.
         smoothing = "auto" if optimizer == "SLSQP" else None
         risk = cr.PoFComp(threshold=THRESHOLD, limit=target, smoothing=smoothing)
+    elif measure == "bPoF":
+        risk = cr.BPoFComp(threshold=THRESHOLD, limit=target)
     else:
         risk = cr.SuperquantileComp(alpha=1 - target, limit=THRESHOLD)
     mc.add_risk("risk", risk, of="max_temperature")
@@ -82,6 +85,32 @@ def histogram(ax, hottest, alpha, title):
     ax.axvline(cr.quantile(hottest, alpha), color="C0", ls="--", label="quantile")
     ax.axvline(cr.superquantile(hottest, alpha), color="k", ls=":", label="superquantile")
     ax.set(title=title, xlabel="maximum temperature", yticks=[])
+
+
+def certified_frontiers(page):
+    """The objective against the target, with a certificate and a price at each."""
+    limits = [0.05, 0.01] if page.quick else [0.05, 0.01, 0.001, 0.0001]
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
+    rows = []
+    for ax, measure in zip(axes, ["PoF", "bPoF"], strict=True):
+        prob = fin_problem(measure, limits[0], noise(2**10))
+        found = cr.frontier(prob, limits, confidence=0.95, surrogate=True)
+        reporting.plot_frontier(found, ax)
+        for limit, each in zip(limits, found, strict=True):
+            design, price = [each.design[k] for k in FINS], each.risks["mc.risk"].price
+            texts = ", ".join(f"{k:.2f}" for k in design), f"{each.objective:.4f}", f"{price:.2g}"
+            rows.append([measure, limit, *texts, each.verdict, each.model_runs])
+    page.text(
+        "## Design against target",
+        """`cr.frontier` with `surrogate=True` certifies each design with 95% confidence, so these
+        keep a little more margin than the optima above. A limit of p on the bPoF is one on the
+        superquantile at 1 - p. The price is the derivative of the objective by the logarithm of
+        the limit. The cost weights are those of the table.""",
+    )
+    page.figure(figure, "design_against_target", "The objective against the target")
+    header = ["measure", "limit", "k1 to k4", "objective", "price", "verdict", "model runs"]
+    page.table(header, rows)
+    return [dict(zip(header, row, strict=True)) for row in rows]
 
 
 def main():
@@ -133,6 +162,8 @@ def main():
         numbers. With the formula as printed, k1 is cheap and the optima are different.""",
     )
     page.table(header, [row(k[0], k[2], v) for k, v in found.items() if k[1] == "formula"])
+
+    frontiers = certified_frontiers(page)
 
     page.text("## Temperature field and histograms")
     design = found[limits[-1], "table", "SLSQP"][0]
@@ -188,7 +219,7 @@ def main():
         "superquantile",
     ]
     optima = [dict(zip(keys, [*k[0], *k[1:], *v], strict=True)) for k, v in found.items()]
-    page.save({"optima": optima, "conservativeness": margins})
+    page.save({"optima": optima, "frontiers": frontiers, "conservativeness": margins})
 
 
 if __name__ == "__main__":

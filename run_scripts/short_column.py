@@ -10,6 +10,7 @@ from study_page import StudyPage
 from tqdm import tqdm
 
 import openmdao_cribdo as cr
+from openmdao_cribdo import reporting
 from openmdao_cribdo.models import ShortColumnComp
 
 UNCERTAINTY = cr.Uncertainty(
@@ -18,26 +19,34 @@ UNCERTAINTY = cr.Uncertainty(
 )
 
 
-def cribdo(target, count, seed=0):
-    """The convex form in ln w and ln h, on random samples that stay fixed."""
+def convex_column(kind, samples):
+    """The convex form in ln w and ln h, with a limit that the frontier moves."""
     mc = cr.SamplingGroup(
         model=partial(ShortColumnComp, log_variables=True),
         vec_size_option="vec_size",
-        samples=UNCERTAINTY.sample(count, "random", seed),
+        samples=samples,
         nominal=["area"],
     )
-    mc.add_risk("risk", cr.BPoFComp(threshold=1.0, limit=target), of="g")
+    mc.add_risk("risk", kind(threshold=1.0, limit=0.1), of="g")
     prob = om.Problem(driver=om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False), reports=False)
     prob.model.add_subsystem("mc", mc, promotes=["*"])
     prob.model.add_design_var("x1", lower=np.log(5), upper=np.log(15))
     prob.model.add_design_var("x2", lower=np.log(15), upper=np.log(25))
     prob.model.add_objective("area", ref=200)
-    prob.setup()
-    design = cr.optimize(prob, num_samples=100).design
-    return np.exp(design["x1"]), np.exp(design["x2"])
+    return prob.setup()
 
 
-def rbdo(target, count, seed=0):
+def section(certificate):
+    return np.exp(certificate.design["x1"]), np.exp(certificate.design["x2"])
+
+
+def cribdo(targets, count, seed=0):
+    """bPoF on random samples that stay fixed."""
+    prob = convex_column(cr.BPoFComp, UNCERTAINTY.sample(count, "random", seed))
+    return [section(each) for each in cr.frontier(prob, targets, num_samples=100)]
+
+
+def rbdo(targets, count, seed=0):
     """COBYLA on the adaptive estimate of PoF, which may take up to ``count`` samples."""
     risk = cr.AdaptivePoFComp(
         model=ShortColumnComp,
@@ -55,14 +64,13 @@ def rbdo(target, count, seed=0):
     prob.model.add_design_var("w", lower=5, upper=15)
     prob.model.add_design_var("h", lower=15, upper=25)
     prob.model.add_objective("area", ref=200)
-    prob.model.add_constraint("risk.pof", upper=target, ref=target)
-    prob.setup()
-    design = cr.optimize(prob, num_samples=100).design
-    return design["w"], design["h"]
+    prob.model.add_constraint("risk.pof", upper=0.1)
+    found = cr.frontier(prob.setup(), targets, num_samples=100)
+    return [(each.design["w"], each.design["h"]) for each in found]
 
 
 def judged(design, count):
-    """Return a design with its PoF and bPoF on fresh samples."""
+    """Return a design with its PoF and bPoF on fresh importance samples."""
     mc = cr.SamplingGroup(
         model=ShortColumnComp, vec_size_option="vec_size", samples=UNCERTAINTY.sample(2)
     )
@@ -70,7 +78,7 @@ def judged(design, count):
     prob = om.Problem(mc, reports=False).setup()
     prob.set_val("w", design[0])
     prob.set_val("h", design[1])
-    risk = cr.certify(prob, num_samples=count).risks["risk"]
+    risk = cr.certify(prob, num_samples=count, importance_sampling=True).risks["risk"]
     return {
         "w": design[0],
         "h": design[1],
@@ -80,22 +88,52 @@ def judged(design, count):
     }
 
 
+def certified_frontiers(page):
+    """Area and design against the target, with a certificate and a price at each."""
+    limits = [1e-2, 1e-4] if page.quick else [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
+    axes[1].sharey(axes[0])
+    table = []
+    for ax, name, kind, color in zip(
+        axes, ["PoF", "bPoF"], [cr.PoFComp, cr.BPoFComp], ["C0", "C1"], strict=False
+    ):
+        prob = convex_column(kind, UNCERTAINTY.sample(1024))
+        found = cr.frontier(prob, limits, confidence=0.95, surrogate=True)
+        reporting.plot_frontier(found, ax).set_ylabel("area")
+        for values, key, style in zip(
+            np.transpose([*map(section, found)]), "wh", "-:", strict=True
+        ):
+            axes[2].semilogx(limits, values, f"{color}o{style}", label=f"{key}, {name}")
+        for limit, each in zip(limits, found, strict=True):
+            price, by_std = each.risks["mc.risk"].price, each.sensitivities["Y"]["std"]
+            row = [each.objective, f"{price:.3g}", f"{by_std:.3g}", each.verdict, each.model_runs]
+            table.append([name, limit, *row])
+    axes[2].set(xlabel="limit", ylabel="design")
+    axes[2].legend()
+    page.text(
+        "## Design against target",
+        """`cr.frontier` with `surrogate=True` certifies each design with 95% confidence. The price
+        is the derivative of the area by the logarithm of the limit.""",
+    )
+    page.figure(figure, "design_against_target", "Area and design against the target")
+    header = ["measure", "limit", "area", "price", "area by the std of Y", "verdict", "model runs"]
+    page.table(header, table)
+
+
 def main():
     page = StudyPage("short_column", "The short column", __file__)
     targets = [0.1, 0.02] if page.quick else [0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001]
-    sizes, fresh = (
-        ([1000, 4000], 20_000) if page.quick else ([10**3, 10**4, 10**5, 10**6], 5_000_000)
-    )
+    sizes, fresh = ([1000, 4000], 2000) if page.quick else ([10**3, 10**4, 10**5, 10**6], 200_000)
     methods = {"RBDO": rbdo, "CRiBDO": cribdo}
-    cases = [(name, size, target) for name in methods for size in sizes for target in targets]
+    cases = [(name, size) for name in methods for size in sizes]
     rows = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cr.RiskWarning)  # Too few samples is what is studied.
-        for seed, (name, size, target) in enumerate(tqdm(cases, disable=None)):
-            design = methods[name](target, size, seed)
-            rows.append(
-                {"method": name, "samples": size, "target": target, **judged(design, fresh)}
-            )
+        for seed, (name, size) in enumerate(tqdm(cases, disable=None)):
+            for target, design in zip(targets, methods[name](targets, size, seed), strict=True):
+                rows.append(
+                    {"method": name, "samples": size, "target": target, **judged(design, fresh)}
+                )
 
     def series(name, size, key):
         return np.array([r[key] for r in rows if (r["method"], r["samples"]) == (name, size)])
@@ -104,7 +142,7 @@ def main():
     page.text(
         f"""RBDO limits PoF, with COBYLA on an estimate that adds samples until its error is 1% or
         the stated number is reached. CRiBDO limits bPoF, with SLSQP on the convex form and that
-        many fixed random samples. Every design is judged on {fresh:,} fresh samples.""",
+        many fixed random samples. Every design is judged on {fresh:,} fresh importance samples.""",
         f"## Designs with {most:,} samples",
     )
     keys = ["target", "w", "h", "area", "pof", "bpof"]
@@ -124,17 +162,7 @@ def main():
         area. They differ in where on that curve a given target puts the design."""
     )
 
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    for name, color, marker in zip(methods, ["C0", "C1"], ["o", "x"], strict=True):
-        axes[0].semilogx(targets, series(name, most, "area"), f"{color}{marker}-", label=name)
-        for key, style in (("w", "-"), ("h", ":")):
-            axes[1].semilogx(
-                targets, series(name, most, key), color + marker + style, label=f"{key}, {name}"
-            )
-    for ax, label in zip(axes, ["area", "design"], strict=True):
-        ax.set(xlabel="target, 1 - alpha", ylabel=label)
-        ax.legend()
-    page.figure(figure, "design_against_target", "Area and design against the target")
+    certified_frontiers(page)
 
     page.text("## Achieved against desired risk")
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), sharey=True, layout="constrained")
@@ -149,8 +177,8 @@ def main():
     page.figure(figure, "achieved_against_desired", "Achieved against desired risk")
     page.table(["samples", "largest miss of the target, RBDO", "CRiBDO"], errors.values())
     page.text(
-        """Each point is one run with its own seed. With few samples the miss is the noise of the
-        samples that the design was fitted to, which is why a design needs a certificate.""",
+        """Each line is one frontier on its own samples. With few samples the miss is the noise of
+        the samples that the design was fitted to, which is why a design needs a certificate.""",
         "## Continuity",
         """For the values -1, 0 and 1 with probabilities 0.8, 0.1 and 0.1, PoF jumps as the
         threshold moves. bPoF is continuous up to the largest value.""",
