@@ -46,7 +46,8 @@ class CertifiedRisk:
         is held, as ``[input]["mean"]``; and its standard error. An array has the risk's axes and
         then the input's. It is NaN where the runs cannot show it: for a discrete input, an entry
         that is far from its limit, or a tail with no samples. Measured data have none, and nor
-        does a risk with more than 20,000 entries times inputs.
+        does a risk with more than 20,000 entries times inputs. With fitted inputs, after
+        ``optimize`` with a confidence, they are those of the cautious fit that decides the verdict.
     price, price_error
         The derivative of the optimal objective by the limit, or by its natural logarithm if it is a
         probability; and its standard error. It is 0 for a limit that does not bind, and None unless
@@ -55,7 +56,8 @@ class CertifiedRisk:
         The tail of the "entry" that is nearest to its limit, for plots: "levels" of the output,
         the "pof" beyond each with its "lower" and "upper" bounds, and the "mean" of what lies
         there. "scale" is the rise of the threshold that makes the measure's tail e times as rare.
-        Under the surrogate it has the fresh runs too, as "true" and "predicted" values.
+        Under the surrogate it has the fresh runs too, as "true" and "predicted" values. With
+        fitted inputs it is marked "cautious": it is the tail of the fit that decides the verdict.
     """
 
     measure: str

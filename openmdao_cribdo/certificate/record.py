@@ -89,7 +89,7 @@ class Certificate(Findings):
         and have the input's shape. A normal, lognormal, Gumbel or Weibull input keeps its family;
         any other is shifted, or stretched about its mean. They are empty unless ``optimize`` has
         converged with a driver that follows gradients. They take no model run, except for one
-        gradient where an uncertain input reaches a nominal objective or binding constraint.
+        gradient where an uncertain input moves a nominal objective or binding constraint.
     fits : dict
         For each risk that rests on `fitted` inputs, as plain JSON values: the number of "data" of
         each, the whole "level_back_off", the part of it that is due to few data ("back_off"), and

@@ -124,8 +124,8 @@ def _risk_lines(risk: CertifiedRisk) -> list[str]:
         + ("" if np.all(np.isnan(own)) else f"; on the problem's own samples: {shown(own)}")
     )
     if risk.pof is not None:
-        buffer = shown(risk.buffer, 3)
-        lines.append(f"PoF {shown(risk.pof, 4)} beside bPoF {shown(risk.bpof, 4)}, buffer {buffer}")
+        buffer = "" if risk.buffer is None else f", buffer {shown(risk.buffer, 3)}"
+        lines.append(f"PoF {shown(risk.pof, 4)} beside bPoF {shown(risk.bpof, 4)}{buffer}")
     if risk.quantile is not None:
         pair = shown(risk.quantile), shown(risk.superquantile)
         lines.append("quantile {} beside superquantile {}".format(*pair))
@@ -156,7 +156,7 @@ def _reliability_lines(risk: CertifiedRisk) -> list[str]:
         lines.append(f"design point: {listed([f'{n} = {shown(point[n])}' for n in names])}")
     if len(risk.design_points) > _MOST_POINTS:
         lines.append(f"and {len(risk.design_points) - _MOST_POINTS} more in design_points")
-    return lines
+    return list(dict.fromkeys(lines))  # Entries that fail for the same loads.
 
 
 def _input_lines(model: dict[str, Any]) -> list[str]:

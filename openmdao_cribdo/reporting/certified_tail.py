@@ -31,7 +31,11 @@ def plot_curve(risk: CertifiedRisk, output: str, ax: Axes) -> Axes:
         ax.axhline(p, color="black", ls=":", label="limit" if risk.alpha is None else "1 - alpha")
     ax.set_yscale("log")
     draw_bounds(risk, ax)
-    label_axes(ax, f"threshold on {_label(risk, output)}", "probability")
+    label_axes(
+        ax,
+        f"threshold on {_label(risk, output)}",
+        "probability" + ", cautious fit" * ("cautious" in curve),
+    )
     legend_above(ax, 3)
     return ax
 
@@ -40,9 +44,9 @@ def draw_bounds(risk: CertifiedRisk, ax: Axes) -> None:
     """Shade the bounds on the PoF, and mark the interval that the verdict rests on."""
     curve, (level, p) = risk.curve, _aim(risk)
     floor = np.min(curve["pof"], where=curve["pof"] > 0, initial=1.0) / 3
-    lower = np.maximum(curve["lower"], floor)
+    lower, label = np.maximum(curve["lower"], floor), "cautious " * ("cautious" in curve) + "bounds"
     ax.fill_between(
-        curve["levels"], lower, curve["upper"], color=BLUE, alpha=0.2, lw=0, label="bounds"
+        curve["levels"], lower, curve["upper"], color=BLUE, alpha=0.2, lw=0, label=label
     )
     ends = [_entry(risk, end) for end in (risk.lower, risk.upper)]
     style: dict[str, Any] = {"color": "black", "lw": 3, "zorder": 3, "label": "interval"}

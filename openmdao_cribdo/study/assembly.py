@@ -74,11 +74,11 @@ def assemble(
 
 def _fit(judgements: Sequence[Judgement]) -> dict[str, Any] | None:
     """Return what fitted inputs do to the entry that is nearest to its limit."""
-    fitted = [j for j in judgements if getattr(j.estimate, "fit", None)]
+    fitted = [j for j in judgements if j.estimate.deciding is not j.estimate]
     if not fitted:
         return None
     estimate = nearest(fitted).estimate
-    return encoded({"entry": estimate.requirement.entry, **getattr(estimate, "fit")})  # noqa: B009
+    return encoded({"entry": estimate.requirement.entry, **(estimate.fit or {})})
 
 
 def _searched(problem: RiskProblem, by_risk: dict[str, list[Judgement]]) -> dict[str, int]:

@@ -1,12 +1,12 @@
 """What the inputs' means do to the optimum directly: they are the nominal point.
 
 The driver has no derivative by them, so this alone takes model runs: one gradient, and only where
-an uncertain input reaches a nominal output that is the objective or in a binding constraint.
+an uncertain input moves a nominal output that is the objective or in a binding constraint.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,6 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.rbdo.budget import OutOfRuns
 from openmdao_cribdo.reliability.sensitivity.moments import MOMENTS, by_moments
 from openmdao_cribdo.reliability.sensitivity.pathwise import Pull
-from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 from openmdao_cribdo.uncertainty.designs import standard_normal
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
@@ -25,6 +24,31 @@ from openmdao_cribdo.uncertainty.sample_set import SampleSet
 # few of them take no more runs than the check of a model's own derivatives.
 _STEP, _FEW = 0.01, 4
 _POINTS = 2**10
+
+
+def unmoved(group: SamplingGroup, outputs: Iterable[str]) -> list[str]:
+    """Return those nominal outputs that the last run of a sample has left as they are.
+
+    It says nothing unless it was made in this process, at this design, and with every input moved.
+    """
+    model = group.sampled_model
+    roles, inner = model.evaluator.roles, model.evaluator.roles.interface.probe
+    if (
+        roles.perturb
+        or model.evaluator.spec.arguments
+        or any(map(inner.is_discrete, roles.sampled))
+    ):
+        return []
+
+    def agrees(name: str, value: Array) -> Array:
+        seen = inner.view(name).real
+        return seen == np.resize(np.real(value), seen.shape)
+
+    is_here = all(agrees(name, value).all() for name, value in model.design().items())
+    if not is_here or any(agrees(x, value).any() for x, value in model.nominal_point().items()):
+        return []
+    wholes = (y for y in outputs if roles.interface.flow.wholes(y) == [y])
+    return [y for y in wholes if agrees(y, group.get_val(y)).all()]
 
 
 def through_nominal(group: SamplingGroup, rates: Mapping[str, Array]) -> Array:
@@ -45,7 +69,7 @@ def through_nominal(group: SamplingGroup, rates: Mapping[str, Array]) -> Array:
     for name in names:
         found[0, joint.slices[name]] = np.nan
     try:
-        for name, slopes in (_slopes(model, point, names, rates) if names else {}).items():
+        for name, slopes in (_slopes(group, point, names, rates) if names else {}).items():
             found[0, joint.slices[name]] = slopes
     except (OutOfRuns, om.AnalysisError):
         return found
@@ -59,25 +83,31 @@ def through_nominal(group: SamplingGroup, rates: Mapping[str, Array]) -> Array:
 
 
 def _slopes(
-    model: SampledModel, point: Mapping[str, Array], names: list[str], rates: Mapping[str, Array]
+    group: SamplingGroup, point: Mapping[str, Array], names: list[str], rates: Mapping[str, Array]
 ) -> dict[str, Array]:
+    model = group.sampled_model
     joint, roles = model.uncertainty, model.evaluator.roles
     assert joint is not None
-    if sum(point[name].size for name in names) > _FEW and model.has_gradients(rates):
+    centre = {y: np.ravel(group.get_val(y)) for y in rates}  # The driver's last run.
+
+    def change(moves: Mapping[str, Array]) -> float:
+        at = {
+            x: value + np.reshape(moves.get(x, 0 * value), value.shape)
+            for x, value in point.items()
+        }
+        moved = replace(model, nominal_point=lambda: roles.point(at, joint.units))
+        return sum(
+            rates[y] @ (value - centre[y]) for y, value in moved.nominal(None, rates)[0].items()
+        )
+
+    scatters = {name: np.ravel(joint.marginals[name].std()) for name in names}
+    steps = {x: _STEP * np.where((s > 0) & (s < np.inf), s, 1.0) for x, s in scatters.items()}
+    count, rng = sum(map(len, steps.values())), np.random.default_rng(0)
+    # Mostly the output only shares a component with the inputs, which one run of them all shows.
+    if count > 1 and not change({x: h * rng.uniform(1, 2, len(h)) for x, h in steps.items()}):
+        return {name: 0 * step for name, step in steps.items()}
+    if count > _FEW and model.has_gradients(rates):
         row = SampleSet({name: value[None] for name, value in point.items()}, units=joint.units)
         slopes = replace(model, outputs=tuple(rates)).linearise(row)[1]
-        return {x: sum(rates[y] @ slopes[y][x][0] for y in rates) for x in names}  # type: ignore[misc]
-
-    def weighted(at: Mapping[str, Array]) -> float:
-        moved = replace(model, nominal_point=lambda: roles.point(dict(at), joint.units))
-        return sum(rates[y] @ value for y, value in moved.nominal(None, rates)[0].items())
-
-    found, centre = {}, weighted(point)
-    for name in names:
-        scatter = np.ravel(joint.marginals[name].std())
-        steps = _STEP * np.where((scatter > 0) & (scatter < np.inf), scatter, 1.0)
-        moves = np.diag(steps).reshape(-1, *point[name].shape)
-        found[name] = [
-            weighted({**point, name: point[name] + move}) - centre for move in moves
-        ] / steps
-    return found
+        return {x: np.sum([rates[y] @ slopes[y][x][0] for y in rates], axis=0) for x in names}
+    return {x: np.array([change({x: move}) for move in np.diag(h)]) / h for x, h in steps.items()}

@@ -108,10 +108,11 @@ def optimize(
             with progress.call("optimize", cheaper, study.counts), approximation.applied():
                 status = loop.run()
                 study.judged = loop.judgements
+                study.drop_unmoved()
                 certificate = _certificate(study, loop, status)
             rates = study.rates if status == "converged" else None
             certificate = with_sensitivities(
-                problem, certificate, loop.judgements, loop.estimators, rates
+                problem, certificate, loop.judgements, loop.estimators, rates, seeks
             )
         except KeyboardInterrupt as interrupt:
             certificate = _finished(study, _interrupted(study, loop))

@@ -20,6 +20,7 @@ from openmdao_cribdo.rbdo.corrected.model import CorrectedModel
 from openmdao_cribdo.rbdo.design_problem import BackOffs, Model, Solution
 from openmdao_cribdo.study.design_space import DesignSpace
 from openmdao_cribdo.study.multipliers import lagrangian
+from openmdao_cribdo.study.nominal_slopes import unmoved
 from openmdao_cribdo.study.openmdao_problem import OpenMDAOProblem
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.tracked_risk import constrained_entries
@@ -84,6 +85,13 @@ class PricedProblem(OpenMDAOProblem):
                 for own, of_entries in prices.of_entries.items():
                     part[own.name][LEVEL] += prices.sign * of_entries.sum()
         return solution
+
+    def drop_unmoved(self) -> None:
+        """Forget the nominal outputs that the stage which has just ended shows to be certain."""
+        for group in self.problem.groups:
+            own = self.rates.of_nominal.get(group.pathname, {}) if self.rates else {}
+            for name in unmoved(group, own) if own else ():
+                del own[name]
 
     def _take_rates(self, forms: Mapping[str, Form], back_offs: Mapping[str, Array]) -> None:
         self.rates, problem = None, self.problem

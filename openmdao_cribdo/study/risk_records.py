@@ -136,7 +136,12 @@ def nearest(judgements: Sequence[Judgement]) -> Judgement:
 def _curve(risk: TrackedRisk, judgements: Sequence[Judgement]) -> dict[str, Any]:
     """Return the tail of the `nearest` entry, in the output's own sense."""
     worst = nearest(judgements)
-    curve = exceedance(worst.estimate, worst.interval.estimate, worst.errors.holds)
+    estimate, value = worst.estimate.deciding, worst.interval.estimate
+    if estimate is not worst.estimate:
+        value = estimate.interval(estimate.requirement.measure, worst.errors.holds).estimate
+    curve = exceedance(estimate, value, worst.errors.holds)
+    if curve and estimate is not worst.estimate:
+        curve["cautious"] = 1.0
     for key in curve.keys() & {"levels", "mean", "true", "predicted"}:
         curve[key] = risk.risk.sign * curve[key]
     return curve and {"entry": worst.estimate.requirement.entry, **curve}

@@ -40,8 +40,12 @@ def with_sensitivities(
     judgements: Sequence[Judgement],
     estimators: Mapping[Model, Estimator],
     rates: Rates | None = None,
+    covers_fits: bool = False,
 ) -> Certificate:
-    """Without ``rates`` there is no optimum, and only the risks get their sensitivities."""
+    """Without ``rates`` there is no optimum, and only the risks get their sensitivities.
+
+    If the optimum ``covers_fits``, all are those of the cautious fit that it was held to.
+    """
     slopes: dict[Requirement, RiskSlopes] = {}
     for model, estimator in estimators.items():
         for joint in {_joint(problem.risk(own.name)) for own in model.requirements} - {None}:
@@ -50,7 +54,9 @@ def with_sensitivities(
             judged = [j for j in judgements if j.estimate.requirement in own]
             priced = {each for each in own if _rate(rates, each).any()}
             try:
-                slopes |= slopes_of(cast(JointDistribution, joint), judged, estimator, priced)
+                slopes |= slopes_of(
+                    cast(JointDistribution, joint), judged, estimator, priced, covers_fits
+                )
             except ValueError as error:  # A distribution may not exist with its moments moved.
                 note = f"{model.name!r} has no sensitivities: {error}"
                 certificate = replace(certificate, notes=[*certificate.notes, note])
@@ -126,7 +132,7 @@ def _of_objective(
             parts = {LEVEL: each.level, LOGARITHM: each.logarithm, SCATTER: each.scatter}
             for kind in np.flatnonzero(rate):
                 totals[joint] += [rate[kind] * parts[kind][0], abs(rate[kind]) * parts[kind][1]]
-    for group in (group for group in problem.groups if group.pathname in rates.of_nominal):
+    for group in (group for group in problem.groups if rates.of_nominal.get(group.pathname)):
         if (joint := group.sampled_model.uncertainty) is not None:
             totals[joint][0] += through_nominal(group, rates.of_nominal[group.pathname])
     found: dict[str, Any] = {"sensitivities": {}, "sensitivity_errors": {}}

@@ -259,3 +259,22 @@ def test_older_versions_open_and_are_written_back_as_they_were(version):
     assert json.loads(found.to_json()) == json.loads(path.read_text())
     assert found.sensitivities == {} and found.risks["mc.risk"].price is None
     assert "Every risk limit holds" in str(found) and "holds" in found._repr_html_()
+
+
+@pytest.mark.parametrize("method", [SURROGATE, WEIGHTED], ids=str)
+def test_a_fitted_input_moves_the_tolerance_bound(method):
+    data = 10 + N.ppf((np.arange(8) + 0.5) / 8)
+
+    def factor(p, count=8):
+        return stats.nct.ppf(0.95, count - 1, N.isf(p) * count**0.5) / count**0.5
+
+    risk = cr.PoFComp(threshold=0.0, limit=1e-3)
+    prob = sized("x - a", {"x": cr.fitted(data, "normal")}, risk)
+    found, std = cr.optimize(prob, 0.95, **method), data.std(ddof=1)
+    assert_close(found, {"x": {"mean": 1, "std": factor(1e-3)}}, 0.05)
+    price = std * (factor(1e-3 * np.exp(0.01)) - factor(1e-3 * np.exp(-0.01))) / 0.02
+    assert found.risks["mc.risk"].price == pytest.approx(price, rel=0.1)
+    text = " ".join(str(cr.Certificate.from_json(found.to_json())).split())
+    saved = float(text.partition("would save")[2].partition("(")[2].split()[0])
+    assert saved == pytest.approx(std * (factor(1e-3) - factor(1e-3, 16)), rel=0.1)
+    assert "normal fitted to 8 values" in text

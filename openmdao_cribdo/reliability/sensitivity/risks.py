@@ -9,6 +9,7 @@ import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.estimator import Estimator
+from openmdao_cribdo.reliability.fit.estimate import FittedEstimate
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.sensitivity.moments import MOMENTS, by_moments
 from openmdao_cribdo.reliability.sensitivity.pathwise import Pathwise, Predicted, pathwise
@@ -44,9 +45,10 @@ def slopes_of(
     judgements: Sequence[Judgement],
     estimator: Estimator | None,
     priced: Collection[Requirement] = (),
+    is_cautious: bool = False,
 ) -> dict[Requirement, RiskSlopes]:
     """Return those that the last stage can show, with no run. Those ``priced`` come first."""
-    size, read = joint.dimension, reader(joint, estimator)
+    size, read = joint.dimension, reader(joint, estimator, is_cautious)
     judgements = sorted(judgements, key=lambda j: j.estimate.requirement not in priced)
     judgements = judgements[: max(int(_WORK / (size**3 + _OVERHEAD)), 2)]
     room = min(_POINTS, _NUMBERS // size)
@@ -58,7 +60,7 @@ def slopes_of(
             found[own] = RiskSlopes(*[np.zeros((2, len(MOMENTS), size))] * 4, 0.0, 0.0)
         elif not estimate.doubt and (sample := read(estimate)):
             most = max(room // len(priced if own in priced else judgements), _FEWEST)
-            path = pathwise(own, *sample, most, _predicted(judgement))
+            path = pathwise(own, *sample, most, _predicted(judgement, is_cautious))
             paths |= {own: path} if path else {}
     pulls = [pull for path in paths.values() for pull in (path.level, path.scatter) if pull]
     rows = iter(np.stack(by_moments(joint, pulls), axis=1) if pulls else ())
@@ -71,8 +73,12 @@ def slopes_of(
     return found
 
 
-def _predicted(judgement: Judgement) -> Predicted | None:
+def _predicted(judgement: Judgement, is_cautious: bool) -> Predicted | None:
     estimate = judgement.estimate
+    if isinstance(estimate, FittedEstimate):
+        inner = estimate.deciding if is_cautious else estimate.as_fitted
+        predicted = _predicted(judgement._replace(estimate=inner), is_cautious)
+        return predicted and Predicted(predicted.spread)
     if isinstance(estimate, CorrectedEstimate):
         value = judgement.interval.estimate if estimate.requirement.is_probability else None
         return Predicted(

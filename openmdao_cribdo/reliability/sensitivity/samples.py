@@ -11,6 +11,8 @@ import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.estimator import IMPORTANCE, Estimate, Estimator
+from openmdao_cribdo.reliability.fit.critical import limited_sides
+from openmdao_cribdo.reliability.fit.estimate import FittedEstimate
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.monte_carlo import MonteCarlo, SampleEstimate
 from openmdao_cribdo.reliability.proposal import Proposal
@@ -24,6 +26,8 @@ _NUMBERS_KEPT, _ENOUGH = 2**23, 2000
 # The points on which a good fit stands in for importance samples. The column's PoF needs them all
 # to be within 2%.
 _NET = 2**16
+# Each point that is reweighted for a fit costs a ratio for each of many draws.
+_REWEIGHTED = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,36 +102,48 @@ class _Tap:
 
 
 def reader(
-    joint: JointDistribution, estimator: Estimator | None
+    joint: JointDistribution, estimator: Estimator | None, is_cautious: bool
 ) -> Callable[[Estimate], tuple[Points, Array] | None]:
     """Return what gives the points of an estimate of one stage, and its quantity at each.
 
     Under the surrogate they are the predictor's. A screened entry and measured data have none.
+    Fitted inputs weigh them by the fit, or if it ``is_cautious`` by the draws that decide.
     """
     known: dict[str, Points] = {}
 
-    def read(estimate: Estimate) -> tuple[Points, Array] | None:
+    def drawn(estimate: Estimate, ordered: Callable[[], Array]) -> tuple[Points, Array] | None:
         own, runs = estimate.requirement, estimate.runs
         if isinstance(estimate, CorrectedEstimate | MeanEstimate):
             pool = estimate.prediction.pool
-            points = known.setdefault("pool", Points(joint, pool.points, pool.mass))
-            return points, estimate.prediction.of[own].values
-        if isinstance(estimate, SampleEstimate) and runs.method == IMPORTANCE and runs.record:
+            return known.setdefault(
+                "pool", Points(joint, pool.points, pool.mass)
+            ), estimate.prediction.of[own].values
+        if not isinstance(estimate, SampleEstimate):
+            return None
+        if runs.method == IMPORTANCE and runs.record and len(values := ordered()) == runs.size:
             if "drawn" not in known:
                 proposal = Proposal(**runs.record["proposal"])
                 count = min(runs.size, _NUMBERS_KEPT // joint.dimension)
                 normals = proposal.draw(count, "random", np.random.default_rng(runs.seed))
                 mass = proposal.likelihood_ratios(normals) / count
                 known["drawn"] = Points(joint, normals, mass, proposal)
-            return known["drawn"], estimate.collector.distribution().values[
-                : len(known["drawn"].mass)
-            ]
-        if isinstance(estimate, SampleEstimate) and isinstance(estimator, KeepingRuns):
-            assert estimator.kept is not None
+            return known["drawn"], values[: len(known["drawn"].mass)]
+        if isinstance(estimator, KeepingRuns) and estimator.kept:
             if "kept" not in known:
                 normals = np.vstack(estimator.kept.points)
                 known["kept"] = Points(joint, normals, np.full(len(normals), 1 / len(normals)))
             return known["kept"], np.concatenate(estimator.kept.quantities[own])
         return None
+
+    def read(estimate: Any) -> tuple[Points, Array] | None:
+        if not isinstance(estimate, FittedEstimate):
+            return drawn(estimate, lambda: estimate.collector.distribution().values)
+        each, side = estimate.reweighting, (limited_sides(estimate.requirement) or [1])[0]
+        if not (found := drawn(estimate.as_fitted, lambda: each.values)):
+            return None
+        normals, mass = found[0].normals[:_REWEIGHTED], found[0].mass[:_REWEIGHTED]
+        band = each.critical(estimate.ranks[side], side)[0] if is_cautious else None
+        mass = mass * each.ratios(band, each.fit.coordinates(normals)) * len(found[1]) / len(mass)
+        return Points(joint, each.fit.wide.to_fitted(normals, 0), mass), found[1][:_REWEIGHTED]
 
     return read
