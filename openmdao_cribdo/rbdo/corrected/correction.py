@@ -2,46 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Collection
 
 import numpy as np
 from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.rbdo.corrected.model import CorrectedModel, Level, Row, gains, sizes
-from openmdao_cribdo.rbdo.corrected.systems import SystemLevel
+from openmdao_cribdo.rbdo.corrected.on_points import Irregular, on_samples, on_sigma_points
+from openmdao_cribdo.rbdo.corrected.systems import SystemLevel, deciding
+from openmdao_cribdo.rbdo.corrected.tilts import tail_tilts
 from openmdao_cribdo.rbdo.design_problem import DesignProblem, Model
-from openmdao_cribdo.reliability.requirement import Requirement, hazard
+from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.sharing import FAR
 from openmdao_cribdo.reliability.surrogate.estimator import ControlVariate
-from openmdao_cribdo.reliability.surrogate.kriging import Kriging
 from openmdao_cribdo.reliability.surrogate.predictor import Part, Predictor
-from openmdao_cribdo.uncertainty.designs import standard_normal
 
 # The nominal point is a poor guide if the tilt has to be this part of the gradient (Lee and Jung).
 _MOST_TILT = 0.6
-# A tail that has no design point is driven on so many samples, and a spread on so many pairs.
-_TAIL_POINTS, _MOST_PAIRS = 6, 16
-# So many of the pilot's points give gradients by the design, where it has none by the inputs.
-_TILT_POINTS = 8
 # Probes serve until the variables have moved by this part of their largest sizes, in the mean.
 _MOVED = 0.1
 # The entries of one system are hard to drive together if their scatters differ by this factor.
 _UNLIKE = 300
-
-Combine = Callable[[Array], tuple[float, Array]]
-
-
-@dataclass
-class Irregular:
-    """Samples of a tail, and its level when their quantities had the mean ``at``."""
-
-    points: Array
-    level: float
-    deviation: float
-    at: float | None = None
 
 
 class Correction:
@@ -126,6 +108,7 @@ class Correction:
 
     def _correct(self) -> CorrectedModel:
         tracker, prediction = self.estimator.tracker, self.estimator.prediction
+        state = self.model.limit_state()
         self._take_irregular()
         self._near = set(tracker.near)
         driven = [own for own in self.model.requirements if own.is_driven]
@@ -133,11 +116,12 @@ class Correction:
         self._slopes = self._design_slopes([part for own in parts.values() for part in own])
         if prediction is not None and self._tilted_at != self.estimator.pilots:
             self._tilted_at = self.estimator.pilots
-            self._tilts = self._tail_tilts(parts) if self._has_gradients else {}
+            if self._has_gradients:
+                self._tilts = tail_tilts(self.estimator, state, parts, self._slopes)
         self._systems, levels = {}, []
         for own in driven:
             if own in self.irregular:
-                levels.append(self._on_samples(own))
+                levels.append(on_samples(state, self._has_gradients, own, self.irregular[own]))
                 continue
             level = self._on_planes(own, parts[own])
             if prediction is not None and own in prediction.of:
@@ -154,7 +138,7 @@ class Correction:
                     level.deviation * factor or level.deviation,
                 )
             if not own.has_tail and (own in self._with_scatter or not self._has_gradients):
-                self._on_sigma_points(level)
+                on_sigma_points(state, self._has_gradients, level)
             levels.append(level)
         self.corrected = CorrectedModel(self.model, levels, self._has_gradients)
         return self.corrected
@@ -201,9 +185,9 @@ class Correction:
             level.value, level.deviation = system.exact(0.0), system.deviation
             level.combine = lambda shifts: ((found := system(shifts))[0] - start, found[1])
         elif len(parts) > 1:  # Far from its limit, or a mean: the deciding part stands for all.
-            level.combine = _deciding(own, np.array([part.entry for part in parts]), tops)
+            level.combine = deciding(own, np.array([part.entry for part in parts]), tops)
             level.value = level.combine(np.zeros(len(tops)))[0]
-            level.combine = _deciding(
+            level.combine = deciding(
                 own, np.array([part.entry for part in parts]), tops - level.value
             )
         return level
@@ -241,93 +225,6 @@ class Correction:
             )
         return found
 
-    def _tail_tilts(self, parts: dict[Requirement, list[Part]]) -> dict[Requirement, Array]:
-        """Return how the gradient of each tail as a whole differs from that at its design point.
-
-        The pilot's gradients by the design are kriged, and averaged as the measure weighs them.
-        """
-        pilot, prediction, state = (
-            self.estimator.pilot,
-            self.estimator.prediction,
-            self.model.limit_state(),
-        )
-        assert pilot is not None and prediction is not None
-        single = {
-            own: found[0]
-            for own, found in parts.items()
-            if len(found) == 1 and own in prediction.of
-        }
-        if not single:
-            return {}
-        has_own = self.estimator.tracker.search.runs.has_gradients and pilot.sloped > 1
-        points = pilot.points[: pilot.sloped if has_own else pilot.sloped + _TILT_POINTS]
-        entries = np.unique([part.entry for part in single.values()])
-        with state.probing():
-            slopes = state.by_design(points, entries)[1]
-        found, krigings, count = {}, dict[bytes, Kriging](), max(2**15 // len(single), 256)
-        for own, part in single.items():
-            column, weights = np.searchsorted(entries, part.entry), prediction.of[own].weights
-            changes = slopes[:, column] - self._slopes[part.point.tobytes(), part.entry]
-            distances = norm(points - part.point, axis=1)
-            rows = (distances > 0) & (distances < 1.3 * np.sqrt(points.shape[1]) + 2)
-            if rows.any() and np.isfinite(changes[rows]).all():
-                key = part.point.tobytes()
-                if key not in krigings:
-                    krigings[key] = Kriging(np.vstack([part.point, points[rows]]), 0)
-                ranks = (np.arange(count) + 0.5) / count * weights.sum()
-                typical = prediction.pool.points[np.searchsorted(np.cumsum(weights), ranks)]
-                found[own] = (
-                    krigings[key].mean_weights(typical, np.full(count, 1 / count))[1:]
-                    @ changes[rows]
-                )
-        return found
-
-    def _rows_at(
-        self, own: Requirement, points: Array, deviation: float
-    ) -> tuple[list[Row], Array]:
-        """Return a row for each of its entries at each point, and their values by point."""
-        state = self.model.limit_state()
-        with state.probing():
-            if self._has_gradients:
-                values, slopes = state.by_design(points, own.entries)
-            else:
-                values, slopes = (
-                    state.values(points),
-                    np.full((len(points), len(own.entries)), None),
-                )
-        rows = [
-            Row(entry, deviation, None, point, row[entry], slope)
-            for point, row, block in zip(points, values, slopes, strict=True)
-            for entry, slope in zip(own.entries, block, strict=True)
-        ]
-        return rows, values[:, own.entries]
-
-    def _on_samples(self, own: Requirement) -> Level:
-        known = self.irregular[own]
-        rows, values = self._rows_at(own, known.points, known.deviation)
-        mean = _over_points(own, np.nan_to_num(values, posinf=known.level), np.mean)
-        now = mean(np.zeros(len(rows)))[0]
-        known.at = now if known.at is None else known.at
-        value = known.level + now - known.at
-        level = Level(own, value, known.deviation, own.p or self.estimator.tracker.p[own], rows)
-        level.combine = lambda shifts: ((found := mean(shifts))[0] - now, found[1])
-        return level
-
-    def _on_sigma_points(self, level: Level) -> None:
-        """Drive a mean on points whose own mean is exact for a cubic, where one will not do."""
-        own, size = level.requirement, self.model.limit_state().dimension
-        half = standard_normal(min(size + 1, _MOST_PAIRS), size, "sobol", np.random.default_rng(0))
-        if size <= len(half):
-            left, _, right = np.linalg.svd(half, full_matrices=False)
-            half = left @ right
-        half /= np.sqrt(np.mean(half**2, axis=0))
-        level.rows, values = self._rows_at(own, np.vstack([half, -half]), level.deviation)
-        mean, spread = (_over_points(own, values, how) for how in (np.mean, np.std))
-        now, seen = (each(np.zeros(len(level.rows)))[0] for each in (mean, spread))
-        factor = level.deviation / seen if seen else 1.0
-        level.combine = lambda shifts: ((found := mean(shifts))[0] - now, found[1])
-        level.scatter = lambda shifts: tuple(factor * each for each in spread(shifts))  # type: ignore[assignment,return-value]
-
     def _take_irregular(self) -> None:
         """Take the level and some samples of each tail that importance sampling has adapted to."""
         sampler = self.estimator.irregular
@@ -336,44 +233,5 @@ class Correction:
         self._adaptation, pilot = sampler.adaptation, sampler.adaptation.pilot
         for tail in sampler.adaptation.tails:
             own = tail.requirement
-            p, values = own.p or self.estimator.tracker.p[own], own.quantity(pilot.values)
-            g = Empirical(
-                np.minimum(values, values.max(initial=0, where=np.isfinite(values))), pilot.mass
-            )
-            start, level = g.quantile(p), g.superquantile(p) if own.is_excess else g.quantile(p)
-            lower = min(p * np.e, (1 + p) / 2)
-            scale = (g.quantile(p / np.e) - g.quantile(lower)) / np.log(lower * np.e / p)
-            deviation = scale * hazard(p) or 1e-3 * abs(level) or 1.0
-            is_typical = (values >= start) & (own.is_excess | (values <= start + scale))
-            weights = pilot.mass * (is_typical & np.isfinite(values)) + 1e-300 * np.isfinite(values)
-            rows = self._rng.choice(len(weights), _TAIL_POINTS, p=weights / weights.sum())
-            self.irregular[own] = Irregular(pilot.points[np.unique(rows)], level, deviation)
-
-
-def _deciding(own: Requirement, entries: Array, tops: Array) -> Combine:
-    """Return the quantity of parts that start at these values, as a function of their rises."""
-
-    def combine(shifts: Array) -> tuple[float, Array]:
-        parts, values = tops + shifts, np.full(entries.max() + 1, -np.inf)
-        np.maximum.at(values, entries, parts)
-        found = float(own.quantity(values))
-        return found, np.eye(1, len(parts), int(np.argmax(parts == found)))[0]
-
-    return combine
-
-
-def _over_points(own: Requirement, values: Array, how: Callable) -> Combine:
-    """Return the mean or the deviation of its quantity over points, as their entries rise."""
-
-    def combine(shifts: Array) -> tuple[float, Array]:
-        entries = values + shifts.reshape(values.shape)
-        whole = np.full((len(values), own.entries.max() + 1), -np.inf)
-        whole[:, own.entries] = entries
-        each = own.quantity(whole)
-        weights = np.ones(len(each)) if how is np.mean else (each - each.mean()) / (each.std() or 1)
-        is_deciding = (entries == each[:, None]).argmax(axis=1)[:, None] == np.arange(
-            len(own.entries)
-        )
-        return float(how(each)), (is_deciding * weights[:, None] / len(each)).ravel()
-
-    return combine
+            p = own.p or self.estimator.tracker.p[own]
+            self.irregular[own] = Irregular.of(own, p, pilot, self._rng)

@@ -5,6 +5,8 @@ It is a function of the parts' predictions on a few thousand samples, and takes 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -20,6 +22,8 @@ _SAMPLES, _MOST_NUMBERS = 2**13, 2**20
 _ROUNDING = 0.25
 # An entry of a series that does not bind may take this part of an even share of the risk.
 _LEAST_SHARE, _BALANCINGS = 0.02, 40
+
+Combine = Callable[[Array], tuple[float, Array]]
 
 
 class SystemLevel:
@@ -115,3 +119,15 @@ class SystemLevel:
             return float(start), band / max(band.sum(), 1e-300)
         excess = width * mass @ np.logaddexp(0, (values - start) / width)
         return float(start + excess / self._p), mass * inside / self._p
+
+
+def deciding(own: Requirement, entries: Array, tops: Array) -> Combine:
+    """Return the quantity of parts that start at these values, as a function of their rises."""
+
+    def combine(shifts: Array) -> tuple[float, Array]:
+        parts, values = tops + shifts, np.full(entries.max() + 1, -np.inf)
+        np.maximum.at(values, entries, parts)
+        found = float(own.quantity(values))
+        return found, np.eye(1, len(parts), int(np.argmax(parts == found)))[0]
+
+    return combine

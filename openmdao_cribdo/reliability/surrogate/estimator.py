@@ -17,7 +17,6 @@ from openmdao_cribdo import progress
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.estimator import (
     SURROGATE,
-    Doubt,
     Estimate,
     Estimator,
     Forecast,
@@ -30,10 +29,10 @@ from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.screened import Planes, ScreenedEstimate
 from openmdao_cribdo.reliability.search import THOROUGH
 from openmdao_cribdo.reliability.surrogate import sizing
-from openmdao_cribdo.reliability.surrogate.corrected_tail import CorrectedEstimate, CorrectedTail
-from openmdao_cribdo.reliability.surrogate.mean import MeanEstimate, PredictedMean
-from openmdao_cribdo.reliability.surrogate.pilot import MOST_SLOPES, Pilot, around
+from openmdao_cribdo.reliability.surrogate.mean import PredictedMean
+from openmdao_cribdo.reliability.surrogate.pilot import Pilot, first_pilot
 from openmdao_cribdo.reliability.surrogate.prediction import Prediction
+from openmdao_cribdo.reliability.surrogate.stage import estimates
 from openmdao_cribdo.reliability.surrogate.tracker import Tracker
 
 # A pilot serves until the slopes at the design points have changed by this part, and probes until
@@ -87,7 +86,7 @@ class ControlVariate(Estimator):
         if kept.any():
             before = Pilot(before.points[kept], before.values[kept], before.slopes[kept])
             after = Pilot.linearised(runs, before.points)
-            self._moved += self._change(before, after)
+            self._moved += self.tracker.change(self._predicted, before, after)
             self.pilot, self._anchors = self.pilot and self.pilot.moved(before, after), after
         self._is_probed &= bool(kept.any()) and self._moved < 2 * _SERVES
         new = [u for own in self._predicted for u in self.tracker.centres(own)]
@@ -104,13 +103,16 @@ class ControlVariate(Estimator):
         """Return about the runs and gradients that it will still take."""
         if self.prediction is not None:
             return float(self._visits(self._error).sum() + self._irregular_count(self._error))
-        return self.least_cost() + _USUAL_STAGE * self._region_count() / self.precision
+        return (
+            self.least_cost()
+            + _USUAL_STAGE * self.tracker.region_count(self._predicted) / self.precision
+        )
 
     def least_cost(self) -> float:
         """Return about the fewest runs in which it can still come to a verdict."""
         if self.tracker.state is None:
             return 0.0
-        size, centres = self.tracker.state.dimension, self._region_count()
+        size, centres = self.tracker.state.dimension, self.tracker.region_count(self._predicted)
         exploring = min(3 * size * size, 176) + 2 * size + 12 + 4 * centres
         return (0 if self.is_explored else exploring) + 4 + 24 * centres
 
@@ -190,7 +192,10 @@ class ControlVariate(Estimator):
         rng, visits, tracker = np.random.default_rng(seed), self._visits(self._error), self.tracker
         own = round(count * visits.sum() / max(self.count(self._error), 1))
         found: dict[Requirement, Estimate] = {}
-        runs, before = Runs(SURROGATE, 0, seed, regions=self._region_count()), state.failed
+        runs, before = (
+            Runs(SURROGATE, 0, seed, regions=self.tracker.region_count(self._predicted)),
+            state.failed,
+        )
         points, values = np.empty((0, state.dimension)), np.empty((0, state.size))
         if self.prediction is not None and own:
             visits *= own / visits.sum()
@@ -201,7 +206,7 @@ class ControlVariate(Estimator):
             masses = self.prediction.pool.mass[picked] / visits[picked]
             record = {"picked": {"points": points, "masses": masses}}
             runs = runs._replace(size=own, failed=state.failed - before, record=record)
-            found |= self._corrected(runs, visits, picked, values)
+            found |= estimates(tracker, self.prediction, runs, visits, picked, values)
         if self._without and self.irregular is not None:
             for sampled in self.irregular.estimate(state, max(count - own, 1), seed):
                 found[sampled.requirement] = sampled
@@ -262,7 +267,9 @@ class ControlVariate(Estimator):
         """Fit the predictor to a new pilot, which grows while it saves more than it costs."""
         evaluations = self.tracker.search.runs
         start, self._moved, self.pilots = evaluations.count, 0.0, self.pilots + 1
-        self.pilot = self._first_pilot(centres, rng)
+        assert self._anchors is not None
+        for_objective = any(own.is_objective for own in self._predicted)
+        self.pilot = first_pilot(evaluations, self._anchors, centres, for_objective, rng)
         self.prediction, wanted = self._fitted(), np.inf
         for _ in range(_MOST_PILOTS):
             usable = {own: each for own, each in self.prediction.of.items() if not each.is_flat}
@@ -297,28 +304,6 @@ class ControlVariate(Estimator):
         if self._at_limit and own.is_limited and sizing.slack(own, predicted) < predicted.deviation:
             return sizing.economical(predicted, self.precision, self._error)
         return sizing.needed(own, predicted, self._error)
-
-    def _first_pilot(self, centres: Array, rng: np.random.Generator) -> Pilot:
-        """With gradients, a few more points than inputs show every entry's curvature."""
-        runs, (count, size) = self.tracker.search.runs, centres.shape
-        origin, anchors = np.zeros((1, size)), self._anchors
-        assert anchors is not None
-        room = MOST_SLOPES // size - count
-        # An objective takes the slope of its whole tail from them, which needs twice as many.
-        wanted = max(size + 3, 2 * count + 2) * (1 + any(r.is_objective for r in self._predicted))
-        sloped = min(wanted, room) * (runs.has_gradients and 2 * room > size)
-        progress.stage("pilot runs", 2 * sloped or 2 * size + 10)
-        if room < 0 or runs.step > 0.1:
-            anchors = Pilot.of(anchors.points, anchors.values)
-        if sloped > 0:
-            pilot = anchors + Pilot.linearised(runs, around(centres, sloped, rng))
-        else:
-            # A coarse model brings the curvatures, and needs only to be scaled.
-            inputs = 2 * min(size, 3 if runs.function.coarse else 29)
-            points = around(centres, inputs + 4 * count + 6, rng)
-            pilot = anchors + Pilot.of(points, runs.values(points))
-        is_centre = not centres.any(axis=1).all()
-        return pilot if is_centre else pilot + Pilot.of(origin, np.array(runs.at(list(origin))))
 
     def _poor(self, runs: float) -> list[Requirement]:
         """Return the requirements that are better off with no predictor, if that can be paid."""
@@ -356,71 +341,3 @@ class ControlVariate(Estimator):
         relative = max(min(widths), 2 * self.precision) / (1.3 - special.ndtri(error))
         wanted = adaptation.spread * max(relative**-2, 1.5 * FEWEST_IF_FITTED)
         return float(np.clip(wanted, 600, max(_IRREGULAR[1] - adaptation.runs, 2000)))
-
-    def _corrected(self, runs: Runs, visits: Array, picked: Array, values: Array) -> dict:
-        prediction = self.prediction
-        assert prediction is not None
-        found: dict[Requirement, Estimate] = {}
-        surprises, points = dict[int, None](), prediction.design_points()
-        for own, each in prediction.of.items():
-            true = own.quantity(values)
-            if isinstance(each, PredictedMean):
-                misses, ratios = true - each.values[picked], each.mass[picked] / visits[picked]
-                found[own] = MeanEstimate(
-                    requirement=own,
-                    runs=runs,
-                    predicted=each,
-                    prediction=prediction,
-                    misses=misses,
-                    ratios=ratios,
-                )
-                continue
-            tail = CorrectedTail(each, visits, picked, true)
-            found[own] = CorrectedEstimate(
-                requirement=own,
-                runs=runs,
-                tail=tail,
-                prediction=prediction,
-                points=prediction.pool.points[picked],
-                design_points=points[own],
-            )
-            surprises |= dict.fromkeys(tail.surprises()[:3].tolist())
-        rows = list(surprises)
-        for own in self._with_new_regions(prediction.pool.points[picked[rows]], values[rows]):
-            text = f"A fresh run of {own.name!r} has shown another failure region."
-            if own in found:
-                found[own] = replace(found[own], doubt=Doubt(text, is_lasting=False))
-        return found
-
-    def _with_new_regions(self, points: Array, values: Array) -> list[Requirement]:
-        """Search from runs that were far worse than predicted, and say for whom that was news."""
-        tracker = self.tracker
-        if not len(points) or tracker.state is None:
-            return []
-        before = {own: len(regions.within(1.5)) for own, regions in tracker.regions.items()}
-        with tracker.state.probing():
-            tracker.search.follow(points, values)
-        return [
-            own for own, count in before.items() if len(tracker.regions[own].within(1.5)) > count
-        ]
-
-    def _region_count(self) -> int:
-        """The number of failure regions found. One that entries share counts once."""
-        ways = np.empty((0, self.tracker.search.runs.function.dimension))
-        for own in self._predicted:
-            for point in self.tracker.regions[own].distinct() if own.has_tail else ():
-                if (ways @ point.direction).max(initial=0) < 0.95:
-                    ways = np.vstack([ways, point.direction])
-        return len(ways)
-
-    def _change(self, before: Pilot, after: Pilot) -> float:
-        """By what part the slopes of the predicted entries have changed at their points."""
-        largest = 0.0
-        for own in self._predicted:
-            for centre in self.tracker.centres(own):
-                row = cdist([centre], before.points).argmin()
-                entry = own.entries[after.values[row, own.entries].argmax()]
-                turn = np.linalg.norm(after.slopes[row, entry] - before.slopes[row, entry])
-                turn /= max(float(np.linalg.norm(after.slopes[row, entry])), 1e-300)
-                largest = max(largest, np.nan_to_num(turn) * (3 if own.is_objective else 1))
-        return float(largest)

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from openmdao_cribdo import progress
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.evaluations import Evaluations
 from openmdao_cribdo.uncertainty.designs import standard_normal
 
 # Kriging takes a tenth of a second on so many gradient entries, and on so many values.
-MOST_SLOPES, _MOST_VALUES = 600, 400
+_MOST_SLOPES, _MOST_VALUES = 600, 400
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,31 @@ class Pilot:
         return Pilot(self.points, values, self.slopes + turn[: self.sloped])
 
 
-def around(centres: Array, count: int, rng: np.random.Generator) -> Array:
+def first_pilot(
+    runs: Evaluations, anchors: Pilot, centres: Array, for_objective: bool, rng: np.random.Generator
+) -> Pilot:
+    """With gradients, a few more points than inputs show every entry's curvature."""
+    count, size = centres.shape
+    origin = np.zeros((1, size))
+    room = _MOST_SLOPES // size - count
+    # An objective takes the slope of its whole tail from them, which needs twice as many.
+    wanted = max(size + 3, 2 * count + 2) * (1 + for_objective)
+    sloped = min(wanted, room) * (runs.has_gradients and 2 * room > size)
+    progress.stage("pilot runs", 2 * sloped or 2 * size + 10)
+    if room < 0 or runs.step > 0.1:
+        anchors = Pilot.of(anchors.points, anchors.values)
+    if sloped > 0:
+        pilot = anchors + Pilot.linearised(runs, _around(centres, sloped, rng))
+    else:
+        # A coarse model brings the curvatures, and needs only to be scaled.
+        inputs = 2 * min(size, 3 if runs.function.coarse else 29)
+        points = _around(centres, inputs + 4 * count + 6, rng)
+        pilot = anchors + Pilot.of(points, runs.values(points))
+    is_centre = not centres.any(axis=1).all()
+    return pilot if is_centre else pilot + Pilot.of(origin, np.array(runs.at(list(origin))))
+
+
+def _around(centres: Array, count: int, rng: np.random.Generator) -> Array:
     """Return points that spread about the centres in turn, as the samples of their tails do.
 
     Those lie close to the limit state, and a little wider across it than a standard normal.

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.linalg import norm
 from scipy import optimize, special
+from scipy.spatial.distance import cdist
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.design_point import DesignPoint
@@ -15,6 +16,7 @@ from openmdao_cribdo.reliability.regions import BEYOND, Regions
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.search import CROWD, FRUGAL, Search
 from openmdao_cribdo.reliability.sharing import FAR
+from openmdao_cribdo.reliability.surrogate.pilot import Pilot
 from openmdao_cribdo.reliability.surrogate.predictor import Part
 
 # A probability is followed at its threshold, between these tails and down to this part of its
@@ -131,6 +133,27 @@ class Tracker:
         if not requirement.has_tail:
             return [np.zeros(self.search.runs.function.dimension)]
         return [point.point for point in self.regions[requirement].within(FAR) if point.slope]
+
+    def region_count(self, requirements: Sequence[Requirement]) -> int:
+        """The number of failure regions found. One that entries share counts once."""
+        ways = np.empty((0, self.search.runs.function.dimension))
+        for own in requirements:
+            for point in self.regions[own].distinct() if own.has_tail else ():
+                if (ways @ point.direction).max(initial=0) < 0.95:
+                    ways = np.vstack([ways, point.direction])
+        return len(ways)
+
+    def change(self, requirements: Sequence[Requirement], before: Pilot, after: Pilot) -> float:
+        """By what part the slopes of their entries have changed at their points."""
+        largest = 0.0
+        for own in requirements:
+            for centre in self.centres(own):
+                row = cdist([centre], before.points).argmin()
+                entry = own.entries[after.values[row, own.entries].argmax()]
+                turn = np.linalg.norm(after.slopes[row, entry] - before.slopes[row, entry])
+                turn /= max(float(np.linalg.norm(after.slopes[row, entry])), 1e-300)
+                largest = max(largest, np.nan_to_num(turn) * (3 if own.is_objective else 1))
+        return float(largest)
 
     def follow(self, requirement: Requirement, tail: float) -> None:
         """Follow a probability at this tail from now on, as far as that is of use."""

@@ -1,0 +1,112 @@
+"""Levels that one point cannot stand for: a tail with no design point, and a spread."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.measures.empirical import Empirical
+from openmdao_cribdo.rbdo.corrected.model import Level, Row
+from openmdao_cribdo.rbdo.corrected.systems import Combine
+from openmdao_cribdo.reliability.importance.pilot import Pilot
+from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.reliability.requirement import Requirement, hazard
+from openmdao_cribdo.uncertainty.designs import standard_normal
+
+# A tail is driven on so many samples, and a spread on so many pairs.
+_TAIL_POINTS, _MOST_PAIRS = 6, 16
+
+
+@dataclass
+class Irregular:
+    """Samples of a tail, and its level when their quantities had the mean ``at``."""
+
+    p: float
+    points: Array
+    level: float
+    deviation: float
+    at: float | None = None
+
+    @classmethod
+    def of(cls, own: Requirement, p: float, pilot: Pilot, rng: np.random.Generator) -> Irregular:
+        values = own.quantity(pilot.values)
+        g = Empirical(
+            np.minimum(values, values.max(initial=0, where=np.isfinite(values))), pilot.mass
+        )
+        start, level = g.quantile(p), g.superquantile(p) if own.is_excess else g.quantile(p)
+        lower = min(p * np.e, (1 + p) / 2)
+        scale = (g.quantile(p / np.e) - g.quantile(lower)) / np.log(lower * np.e / p)
+        deviation = scale * hazard(p) or 1e-3 * abs(level) or 1.0
+        is_typical = (values >= start) & (own.is_excess | (values <= start + scale))
+        weights = pilot.mass * (is_typical & np.isfinite(values)) + 1e-300 * np.isfinite(values)
+        rows = rng.choice(len(weights), _TAIL_POINTS, p=weights / weights.sum())
+        return cls(p, pilot.points[np.unique(rows)], level, deviation)
+
+
+def on_samples(state: LimitState, has_gradients: bool, own: Requirement, known: Irregular) -> Level:
+    rows, values = _rows_at(state, has_gradients, own, known.points, known.deviation)
+    mean = _over_points(own, np.nan_to_num(values, posinf=known.level), np.mean)
+    now = mean(np.zeros(len(rows)))[0]
+    known.at = now if known.at is None else known.at
+    value = known.level + now - known.at
+    level = Level(own, value, known.deviation, known.p, rows)
+    level.combine = lambda shifts: ((found := mean(shifts))[0] - now, found[1])
+    return level
+
+
+def on_sigma_points(state: LimitState, has_gradients: bool, level: Level) -> None:
+    """Drive a mean on points whose own mean is exact for a cubic, where one will not do."""
+    own, size = level.requirement, state.dimension
+    half = standard_normal(min(size + 1, _MOST_PAIRS), size, "sobol", np.random.default_rng(0))
+    if size <= len(half):
+        left, _, right = np.linalg.svd(half, full_matrices=False)
+        half = left @ right
+    half /= np.sqrt(np.mean(half**2, axis=0))
+    level.rows, values = _rows_at(
+        state, has_gradients, own, np.vstack([half, -half]), level.deviation
+    )
+    mean, spread = (_over_points(own, values, how) for how in (np.mean, np.std))
+    now, seen = (each(np.zeros(len(level.rows)))[0] for each in (mean, spread))
+    factor = level.deviation / seen if seen else 1.0
+    level.combine = lambda shifts: ((found := mean(shifts))[0] - now, found[1])
+    level.scatter = lambda shifts: tuple(factor * each for each in spread(shifts))  # type: ignore[assignment,return-value]
+
+
+def _rows_at(
+    state: LimitState, has_gradients: bool, own: Requirement, points: Array, deviation: float
+) -> tuple[list[Row], Array]:
+    """Return a row for each of its entries at each point, and their values by point."""
+    with state.probing():
+        if has_gradients:
+            values, slopes = state.by_design(points, own.entries)
+        else:
+            values, slopes = (
+                state.values(points),
+                np.full((len(points), len(own.entries)), None),
+            )
+    rows = [
+        Row(entry, deviation, None, point, row[entry], slope)
+        for point, row, block in zip(points, values, slopes, strict=True)
+        for entry, slope in zip(own.entries, block, strict=True)
+    ]
+    return rows, values[:, own.entries]
+
+
+def _over_points(own: Requirement, values: Array, how: Callable) -> Combine:
+    """Return the mean or the deviation of its quantity over points, as their entries rise."""
+
+    def combine(shifts: Array) -> tuple[float, Array]:
+        entries = values + shifts.reshape(values.shape)
+        whole = np.full((len(values), own.entries.max() + 1), -np.inf)
+        whole[:, own.entries] = entries
+        each = own.quantity(whole)
+        weights = np.ones(len(each)) if how is np.mean else (each - each.mean()) / (each.std() or 1)
+        is_deciding = (entries == each[:, None]).argmax(axis=1)[:, None] == np.arange(
+            len(own.entries)
+        )
+        return float(how(each)), (is_deciding * weights[:, None] / len(each)).ravel()
+
+    return combine
