@@ -8,6 +8,10 @@ from pathlib import Path
 
 import pytest
 
+import openmdao_cribdo as cr
+from openmdao_cribdo import models, reporting
+from openmdao_cribdo.cli.parser import build_parser
+
 ROOT = Path(__file__).parents[1]
 BLOCKS = runpy.run_path(str(ROOT / "docs/scripts/blocks.py"))
 PAGES, differences = BLOCKS["PAGES"], BLOCKS["differences"]
@@ -42,6 +46,23 @@ def test_code_prints_what_is_shown(page):
 )
 def test_comparison_of_outputs(printed, shown, agrees):
     assert bool(differences(printed, shown)) != agrees
+
+
+def test_reference_is_that_of_the_docstrings():
+    text = runpy.run_path(str(ROOT / "docs/scripts/reference.py"))["text"]()
+    assert (ROOT / "docs/reference.md").read_text("utf-8") == text, STALE
+    for name in [*cr.__all__, *reporting.__all__, *models.__all__]:
+        assert f"### `{name}`" in text
+
+
+@pytest.mark.parametrize("command", ["run", "report", "risk"])
+def test_every_flag_is_listed(command, capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args([command, "--help"])
+    page = (ROOT / "docs/reference/results.md").read_text("utf-8")
+    row = re.search(rf"^\| `cribdo {command}.*", page, re.M)[0]
+    flags = set(re.findall(r"--[\w-]*\w(?![-\w])", capsys.readouterr().out.split("example:")[0]))
+    assert flags - {"--help", "--json"} == set(re.findall(r"--[\w-]+", row))
 
 
 @pytest.mark.parametrize(

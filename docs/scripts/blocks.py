@@ -31,6 +31,7 @@ _FACTORS = (
     (re.compile(r"= $"), 1.02),
 )
 _OTHERS, _SMALL, _FOR_SMALL = 1.1, 0.02, 1.5  # Most small numbers are estimated probabilities.
+_NEXT_TO_NOTHING = 1e-7  # Below it are only rough bounds on risks that are far from their limits.
 
 
 class Output(NamedTuple):
@@ -86,6 +87,8 @@ def _agrees(shown: re.Match[str], printed: str) -> bool:
     before, usual = shown.string[: shown.start()], _FOR_SMALL if abs(old) < _SMALL else _OTHERS
     factor = next((factor for pattern, factor in _FACTORS if pattern.search(before)), usual)
     decimals = re.fullmatch(r"[^.]*\.(\d+)", shown[0])
-    if factor is None or abs(new - old) <= (1.01 * 10.0 ** -len(decimals[1]) if decimals else 0):
+    if factor is None or max(abs(old), abs(new)) < _NEXT_TO_NOTHING:
+        return True
+    if abs(new - old) <= (1.01 * 10.0 ** -len(decimals[1]) if decimals else 0):
         return True
     return old * new > 0 and max(old / new, new / old) <= factor

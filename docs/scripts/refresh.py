@@ -1,7 +1,7 @@
 """Write the manual's printed outputs, figures and reference anew.
 
 python docs/scripts/refresh.py                    everything
-python docs/scripts/refresh.py docs/tutorial.md   the outputs and figures of these pages
+python docs/scripts/refresh.py docs/tutorial.md   these pages and the reference
 """
 
 import contextlib
@@ -15,6 +15,8 @@ os.environ.update(OPENMDAO_REPORTS="0", MPLBACKEND="Agg")
 
 import blocks
 import figures
+import matplotlib.pyplot as plt
+import reference
 
 FIGURES = blocks.ROOT / "docs" / "figures"
 
@@ -23,6 +25,7 @@ def refresh(page: Path) -> None:
     """The figures of a page are those that its own code saves."""
     text = page.read_text("utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        plt.close("all")
         for printed, shown, (start, end) in reversed(blocks.run(page)):
             text = text[:start] + printed + text[end:]
             if blocks.differences(printed, shown):
@@ -37,6 +40,7 @@ if __name__ == "__main__":
     figures.set_style()
     for page in chosen or blocks.PAGES:
         refresh(page)
+    (blocks.ROOT / "docs" / "reference.md").write_text(reference.text(), "utf-8")
     if not chosen:
         figures.measures().savefig(FIGURES / "measures.png")
         figures.design_point().savefig(FIGURES / "design_point.png")
