@@ -194,3 +194,22 @@ def test_an_array_with_a_constant_entry_in_a_long_stream():
     prob = started(one_risk(model, cr.QuantileComp(alpha=0.99, limit=3), NORMAL.sample(1024)))
     risk = cr.certify(prob, num_samples=40_000).risks["mc.risk"]
     assert risk.upper[0] == 0 and risk.verdict == "holds"
+
+
+def test_a_model_edited_between_two_calls_is_run_again():
+    factor = [1.0]
+
+    class Scaled(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("x", 0.0)
+            self.add_output("g")
+
+        def compute(self, inputs, outputs):
+            outputs["g"] = factor[0] * inputs["x"]
+
+    measured = cr.SampleSet({"x": np.random.default_rng(0).normal(size=400)})
+    prob = sampled(Scaled, measured, {"risk": (cr.PoFComp(threshold=2.0, limit=0.1), "g")})
+    prob.setup().run_model()
+    assert cr.certify(prob).verdict == "holds"
+    factor[0] = 10.0
+    assert cr.certify(prob).verdict == "violated"
