@@ -78,8 +78,11 @@ class Script:
         )
         self.is_complex: bool = _openmdao.setup_arguments(problem)["force_alloc_complex"]
 
-    def outer_problem(self) -> om.Problem:
-        """Return an empty Problem with the script's name, options, driver and recorders."""
+    def outer_problem(self, ranks: Any) -> om.Problem:
+        """Return an empty Problem with the script's name, options, driver and recorders.
+
+        If the samples are split over ``ranks``, each rank has a Problem, and the first records.
+        """
         own = self._problem
         options = {
             name: value
@@ -91,6 +94,11 @@ class Script:
         self._warn_of_inner_recorders()
         _openmdao.drop_recorders(own)
         _openmdao.recolor(own.driver)
+        if ranks is not None and ranks.size > 1:
+            from mpi4py import MPI
+
+            options["comm"] = MPI.COMM_SELF
+            recorders = [[] if ranks.rank else found for found in recorders]
         outer = om.Problem(driver=own.driver, name=own.msginfo.removeprefix("Problem "), **options)
         for old, new in ((own, outer), (own.model, outer.model)):
             new.recording_options.update(dict(old.recording_options.items()))

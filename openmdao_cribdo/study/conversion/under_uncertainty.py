@@ -118,7 +118,8 @@ def under_uncertainty(
     general, named = asked_limits(script.constraints, pof=pof, bpof=bpof)
     _check_unsampled(script, samples, options)
 
-    prob, group = script.outer_problem(), ScriptGroup(model=model, samples=samples, **options)
+    prob = script.outer_problem(options.get("comm"))
+    group = ScriptGroup(model=model, samples=samples, **options)
     prob.model.add_subsystem(_GROUP, group, promotes=["*"])
     try:
         prob.setup()
