@@ -1,0 +1,148 @@
+"""surrogate=True on vectors of limits and on published problems, against their true answers."""
+
+import logging
+import re
+
+import numpy as np
+import openmdao.api as om
+import published_problems as published
+import pytest
+from few_runs_cases import counted_column, counted_problem
+from reliability_problems import RELIABILITY
+from scipy import stats
+
+import openmdao_cribdo as cr
+
+slow = pytest.mark.slow
+INDEX = stats.norm.isf(1e-3)
+
+
+def optimized(prob, **options):
+    return cr.optimize(prob.setup(), 0.95, surrogate=True, **options)
+
+
+def assert_solved(case, most_calls, **options):
+    prob, log = case.problem(**options)
+    found = optimized(prob)
+    design = prob["x"].ravel()
+    assert (found.status, found.verdict) == ("converged", "holds")
+    assert case.risk(design) <= 1
+    assert found.objective <= 1.01 * (case.best or case.optimum(design))
+    assert log.total() <= most_calls
+
+
+@pytest.mark.parametrize("system", [None, "series"])
+@pytest.mark.parametrize("budget", [None, 5000])
+def test_an_entry_that_is_constant_costs_nothing(system, budget):
+    prob, log = counted_problem(
+        lambda x, z: z[0] * np.array([1, 0.5, 0]) / x[0] ** 2,
+        cr.Uncertainty({"load": cr.normal(10, 1)}),
+        cr.PoFComp(threshold=100.0, limit=1e-3, system=system),
+        [1.0],
+        ([0.1], [2]),
+    )
+    found = optimized(prob, max_model_runs=budget)
+    assert found.verdict == "holds"
+    assert 1 <= found.objective / np.sqrt((10 + INDEX) / 100) <= 1.005
+    assert log.total() <= 200
+
+
+@slow
+@pytest.mark.parametrize("case", [published.ONE_STRESS, published.BOTH_STRESSES], ids=["1", "2"])
+def test_the_stress_vectors_of_the_multipoint_beam(case):
+    with pytest.warns(cr.RiskWarning, match="KS_0.KS"):  # The stresses take its place.
+        assert_solved(case, 1500)
+
+
+@slow
+@pytest.mark.parametrize("name", ["50 sections, each", "50 sections, series"])
+def test_a_series_of_sections_costs_what_a_limit_on_each_does(name):
+    assert_solved(published.CANTILEVERS[name], 500)
+
+
+@slow
+def test_side_impact():
+    assert_solved(published.IMPACT, 2000)
+
+
+@slow
+def test_lee_jung_reaches_a_local_optimum_from_the_middle_of_its_box():
+    assert_solved(published.LEE_JUNG_MIDDLE, 1500)
+
+
+@slow
+def test_a_larger_budget_never_gives_a_worse_design():
+    case, costs = published.HS113, []
+    for budget in (500, 800, 1600):
+        prob, _ = case.problem()
+        found = optimized(prob, max_model_runs=budget)
+        assert found.verdict == "holds"
+        assert found.model_runs <= budget
+        assert case.risk(prob["x"]) <= 1
+        costs.append(found.objective)
+    assert costs == sorted(costs, reverse=True)
+    assert costs[0] <= 1.02 * case.best
+
+
+@slow
+@pytest.mark.parametrize("seed", range(24, 30))
+def test_all_three_regions_of_rp35_count(seed):
+    """Its limit is its PoF with nothing added to the margin, so less than nothing is unsafe."""
+    case = RELIABILITY["RP35"]
+    prob, _ = case.problem(case.pof, start=1.0)
+    assert optimized(prob, seed=seed).verdict == "holds"
+    assert 0 <= prob["x"][0] < 0.2
+
+
+@slow
+@pytest.mark.parametrize("seed", [6, 7, 17])
+def test_a_wavy_margin_converges_at_its_limit(seed):
+    case = RELIABILITY["RP53"]
+    prob, _ = case.problem(case.pof, reach=4.25, start=0.85, gradients="x", ref=[0.85])
+    found = optimized(prob, seed=seed)
+    assert (found.status, found.verdict) == ("converged", "holds")
+    assert 0.6 <= case.quadrature(prob["x"][0]) / case.pof <= 1
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sum_of_exponentials_at_half_its_limit_holds(seed):
+    case = RELIABILITY["RP54"]
+    prob, _ = case.problem(2 * case.pof, gradients=False)
+    found = cr.certify(prob.setup(), surrogate=True, seed=seed)
+    assert found.verdict == "holds"
+    assert found.risks["mc.risk"].upper >= case.pof
+
+
+METHODS = pytest.mark.parametrize("method", ["surrogate", "importance_sampling"])
+
+
+@METHODS
+def test_a_probe_is_not_listed_as_a_design_point(method):
+    inputs = {"load": (10, 2), "span": (8, 0.1), "modulus": (1e-4, 2e-5), "strength": (6e5, 1e5)}
+    mc = cr.SamplingGroup(
+        model=lambda: om.ExecComp("g = modulus * strength - load * span / 4"),
+        samples=cr.Uncertainty({k: cr.normal(*v) for k, v in inputs.items()}).sample(8),
+    )
+    mc.add_risk("risk", cr.PoFComp(threshold=0.0, tail="lower", limit=1.66e-3), of="g")
+    found = cr.certify(om.Problem(mc).setup(), seed=1, **{method: True})
+    assert len(found.risks["risk"].design_points) == 1
+
+
+def test_the_cost_is_told_early_and_is_right_within_a_factor_of_two(caplog):
+    prob, log = counted_column(cr.BPoFComp(threshold=1.0, limit=1e-6))
+    told = []
+
+    def note(record):
+        if said := re.search(
+            r"will take about ([\d,]+) runs and gradients, or ", record.getMessage()
+        ):
+            told.append((log.total(), int(said[1].replace(",", ""))))
+        return True
+
+    caplog.handler.addFilter(note)
+    with caplog.at_level(logging.INFO, "openmdao_cribdo"):
+        optimized(prob)
+    caplog.handler.removeFilter(note)
+    assert told[0][0] <= log.total() / 4
+    assert 0.5 <= log.total() / told[-1][1] <= 2
