@@ -139,3 +139,13 @@ def test_the_design_point_of_planes_is_that_of_another_solver():
             point, abs=0.02
         )
     assert planes.nearest(np.array([-1.0, -1.0]), np.array([[1.0], [-1.0]])) is None
+
+
+@both_ways
+def test_the_nearest_point_of_a_thin_curved_band(gradients):
+    def band(u):
+        height = u[:, 0] - np.sum(u[:, 1:] ** 2, axis=1)
+        return np.column_stack([height - 3.5, 3.52 - height])
+
+    (found,) = points_of(Plain(band, 5, gradients), cut_sets=((0, 1),), explore=False)
+    assert found.index == pytest.approx(3.5, abs=2e-3)
