@@ -54,7 +54,7 @@ class FitDraws:
     @classmethod
     def side_by_side(cls, parts: Sequence[FitDraws]) -> FitDraws:
         """Join those of independent distributions, whose points are in consecutive columns."""
-        pivots, distributions = {}, {}
+        pivots, distributions = dict[str, tuple[Array, Array]](), dict[str, Distribution]()
         for part in parts:
             for name, own in part.pivots.items():
                 label = name if name not in pivots else f"{name} ({len(pivots) + 1})"

@@ -30,6 +30,9 @@ def fitted(data: ArrayLike, family: str) -> Distribution:
     logarithms. The two-parameter Weibull and the Gumbel of maxima have the greatest likelihood.
     A column of a ``SampleSet`` brings its units. A RiskWarning says if the data contradict the
     family, by the Anderson-Darling test at 1%.
+
+    The confidence of ``optimize`` and ``certify`` then covers the error of the fit too. The family
+    is taken to be right, and inputs that are fitted to the same values err together.
     """
     check_choice("fitted's family", family, _FAMILIES)
     if getattr(data, "is_weighted", False):

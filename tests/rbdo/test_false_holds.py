@@ -112,7 +112,9 @@ def test_certify_shows_an_interval_that_is_collapsed(collapsed, method):
     assert false_holds_of_certify(method, 24) > most_by_chance(24)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [*METHODS[:2], *(pytest.param(m, marks=pytest.mark.slow) for m in METHODS[2:])]
+)
 def test_optimize_shows_an_interval_that_is_collapsed(collapsed, method):
     seeds = 24 if method == "corrected models" else 80
     assert false_holds_of_optimize(method, seeds) > most_by_chance(seeds)

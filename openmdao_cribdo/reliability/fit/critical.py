@@ -94,7 +94,7 @@ class Reweighting:
             mean, limit = self.level(wide), own.high if sign > 0 else own.low
             spread = np.sqrt(np.average((self.values - mean) ** 2, weights=self.mass))
             risks = sign * self.moments(mean, wide)
-            count = np.count_nonzero(risks > sign * (limit - mean) - _NEARLY_A_MEAN * spread)
+            count = int(np.sum(risks > sign * (limit - mean) - _NEARLY_A_MEAN * spread))
         elif sign < 0 or own.level is None:
             risks, count = sign * self.moments(self._start(wide, sign), wide), self.fit.count
         else:
@@ -102,7 +102,7 @@ class Reweighting:
             start = g.buffer_start(own.level) if own.is_excess else own.level
             risks = self.moments(start := min(start, own.level), wide)
             most = (own.p or 0.0) * (own.level - start if own.is_excess else 1.0)
-            count = np.count_nonzero(risks > _NEARLY * most)
+            count = int(np.sum(risks > _NEARLY * most))
         return np.argsort(-risks)[:count], np.arange(1, count + 1)
 
     def moments(self, start: float, guide: Array, draws: FitDraws | None = None) -> Array:

@@ -64,7 +64,7 @@ class FittedEstimate(Estimate):
         return self._ends[self._side]
 
     @cached_property
-    def fit(self) -> dict[str, Any]:  # type: ignore[override]
+    def fit(self) -> dict[str, Any]:
         """``level_back_off`` is the way from the level under the fit to its bound. ``back_off`` is
         the part of it that is due to the data, and ``saved`` what twice as many would save."""
         own, each, sign = self.requirement, self.reweighting, self._side
