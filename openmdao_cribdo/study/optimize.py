@@ -26,6 +26,7 @@ from openmdao_cribdo.rbdo.sample_average import SampleAverage, Screening
 from openmdao_cribdo.rbdo.weighted_samples import WeightedSamples
 from openmdao_cribdo.study.assembly import assemble
 from openmdao_cribdo.study.certify import check_arguments
+from openmdao_cribdo.study.conversion.rarity import check_not_too_rare
 from openmdao_cribdo.study.methods import check_possible, estimators_for, grown
 from openmdao_cribdo.study.openmdao_problem import OpenMDAOProblem
 from openmdao_cribdo.study.optimality import with_optimality
@@ -91,9 +92,12 @@ def optimize(
     cheaper = None if surrogate else "surrogate=True"
     with problem.in_use(), _enforced(problem, budget):
         has_own_samples = not (surrogate or importance_sampling)
-        if has_own_samples and confidence is not None:
-            larger = {g.pathname: new for g in problem.groups if (new := grown(problem, g, most))}
-            use_samples(problem, larger, lasting=True)
+        if has_own_samples:
+            groups = problem.groups if confidence is not None else []
+            larger = {g.pathname: new for g in groups if (new := grown(problem, g, most))}
+            check_not_too_rare(problem, larger)
+            if larger:
+                use_samples(problem, larger, lasting=True)
             has_own_samples = not larger
         for warning in thin_tails if has_own_samples else ():
             warnings.warn(warning, stacklevel=2)

@@ -7,8 +7,6 @@ import pytest
 from scripts import ROD, WEIGHT, aircraft, changed, tie_rod
 
 import openmdao_cribdo as cr
-from openmdao_cribdo.study.conversion.rarity import check_not_too_rare
-from openmdao_cribdo.study.problem import RiskProblem
 
 ONE = cr.normal(1, 0.1)
 MISTAKES = {
@@ -71,8 +69,6 @@ def test_an_equality_that_nothing_moves_stays():
 
 def test_a_limit_too_rare_for_plain_sampling():
     prob = cr.under_uncertainty(tie_rod, ROD, bpof=1e-6)
-    with pytest.warns(cr.RiskWarning, match="rests on only"):
-        prob.final_setup()
     with pytest.raises(ValueError, match=r"too rare for plain sampling.*surrogate=True"):
-        check_not_too_rare(RiskProblem(prob))
+        cr.optimize(prob, confidence=0.95)
     assert prob.model.mc.model_runs == 0

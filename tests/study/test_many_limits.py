@@ -8,6 +8,7 @@ import openmdao.api as om
 import published_problems as published
 import pytest
 from few_runs_cases import counted_column, counted_problem
+from rare_cases import HardCase, standard
 from reliability_problems import RELIABILITY
 from scipy import stats
 
@@ -95,6 +96,17 @@ def test_all_three_regions_of_rp35_count(seed):
 
 
 @slow
+def test_a_smooth_shaft_is_never_called_flat():
+    case = RELIABILITY["RP14"]
+    for seed in range(12):
+        prob, log = case.problem(case.pof, reach=30.0, start=1.0)
+        found = optimized(prob, seed=seed)
+        assert found.verdict == "holds"
+        assert not any("flat" in note for note in found.notes)
+        assert log.total() <= 750
+
+
+@slow
 @pytest.mark.parametrize("seed", [6, 7, 17])
 def test_a_wavy_margin_converges_at_its_limit(seed):
     case = RELIABILITY["RP53"]
@@ -102,6 +114,23 @@ def test_a_wavy_margin_converges_at_its_limit(seed):
     found = optimized(prob, seed=seed)
     assert (found.status, found.verdict) == ("converged", "holds")
     assert 0.6 <= case.quadrature(prob["x"][0]) / case.pof <= 1
+
+
+def test_tolerances_as_design_variables_reach_their_optimum():
+    """With the norm of x fixed, the cost is least where x is in proportion to (1, 2, 3)."""
+    prob, _ = counted_problem(
+        np.dot,
+        cr.Uncertainty({"z": standard(3)}),
+        cr.PoFComp(threshold=1.0, limit=1e-3),
+        [0.1] * 3,
+        ([0.01] * 3, [1] * 3),
+        lambda x: np.sum([1, 8, 27] / x) / 100,
+    )
+    assert optimized(prob).verdict == "holds"
+    size = np.linalg.norm(prob["x"])
+    assert 0.97 <= size * INDEX <= 1
+    best = size * np.array([1, 2, 3]) / 14**0.5
+    assert np.sum([1, 8, 27] / prob["x"]) == pytest.approx(np.sum([1, 8, 27] / best), rel=1e-3)
 
 
 @slow
@@ -127,6 +156,20 @@ def test_a_probe_is_not_listed_as_a_design_point(method):
     mc.add_risk("risk", cr.PoFComp(threshold=0.0, tail="lower", limit=1.66e-3), of="g")
     found = cr.certify(om.Problem(mc).setup(), seed=1, **{method: True})
     assert len(found.risks["risk"].design_points) == 1
+
+
+@METHODS
+@pytest.mark.filterwarnings("ignore:The importance weights")
+def test_a_thin_band_has_its_index(method):
+    def sides(x):
+        height = x[:, 0] - np.sum(x[:, 1:] ** 2, axis=1)
+        return np.column_stack([height - 3.5, 3.52 - height])
+
+    risk = cr.PoFComp(threshold=0.0, system="parallel", limit=1.7e-7)
+    prob = HardCase(sides, {"x": standard(5)}, 0.0, 2.24e-7).problem({"risk": risk}, entries=2)
+    found = cr.certify(prob.setup(), seed=1, **{method: True})
+    assert found.verdict != "holds"
+    assert found.risks["mc.risk"].reliability_index == pytest.approx(3.5, abs=0.02)
 
 
 def test_the_cost_is_told_early_and_is_right_within_a_factor_of_two(caplog):

@@ -4,6 +4,7 @@ import openmdao.api as om
 import pytest
 from oracles import ShortColumn, optimal_area
 from problems import column, column_samples, cvxpy_area, started
+from published_problems import CANTILEVERS
 
 import openmdao_cribdo as cr
 
@@ -71,3 +72,12 @@ def test_the_column_is_certified_by_each_method(optimizer, method, limit):
     least = optimal_area("bpof", limit)
     assert ShortColumn(found.design["w"], found.design["h"]).bpof() <= limit
     assert least <= found.objective <= 1.015 * least
+
+
+def test_ipopt_sizes_a_series_of_sections():
+    case = CANTILEVERS["50 sections, series"]
+    prob, log = case.problem("IPOPT")
+    found = cr.optimize(prob.setup(), 0.95, surrogate=True)
+    assert (found.status, found.verdict) == ("converged", "holds")
+    assert case.risk(prob["x"].ravel()) <= 1 and found.objective <= 1.01 * case.best
+    assert log.total() <= 500
