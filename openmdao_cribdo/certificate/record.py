@@ -59,7 +59,7 @@ class Certificate(Findings):
     risks : dict
         A record of each risk, by its component's path.
     confidence : float
-        The probability with which the intervals of all limited risks hold together.
+        A design over a limit is called "holds" with a probability of at most one minus this.
     design, objective, units
         The design variables by name and the objective's value, unscaled and in the model's units.
         ``units`` has those that are set, by name and under "objective".

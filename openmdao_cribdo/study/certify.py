@@ -40,8 +40,8 @@ def certify(
     prob : om.Problem
         A problem that is set up.
     confidence : float
-        The probability with which the verdict "holds" is right. Except with ``surrogate``, the
-        intervals of all limited risks hold together with it.
+        A design over a limit is called "holds" with a probability of at most one minus this.
+        Except with ``surrogate``, the intervals of all limited risks hold together with it.
     num_samples : int, optional
         Fresh samples for each sampling group. By default it follows from the risk levels.
     seed : int, optional
