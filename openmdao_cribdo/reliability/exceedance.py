@@ -35,10 +35,11 @@ def exceedance(estimate: Estimate, value: float, error: float) -> dict[str, Arra
         return {}
     if isinstance(estimate, SampleEstimate):
         g = estimate.collector.distribution()
-        if g.mass is None:
-            g = Empirical(g.top(int(likeliest * g.population) + 2)[0], None, g.population)
-        levels = _finite([g.quantile(p) for p in tails])
-        rows = [(*intervals.pof(g, t, 2 * error), g.excess(t)) for t in levels]
+        levels, beyond = _tails_of(g, tails)
+        rows = [
+            (*intervals.pof(each, t, 2 * error), each.excess(t))
+            for t, each in zip(levels, beyond, strict=True)
+        ]
     elif isinstance(estimate, CorrectedEstimate):
         tail = estimate.tail
         levels = _finite([tail.predicted.quantile(p) for p in tails])
@@ -58,6 +59,17 @@ def exceedance(estimate: Estimate, value: float, error: float) -> dict[str, Arra
     pof, lower, upper, excess = np.array(rows).T
     mean = levels + excess / np.where(pof > 0, pof, np.nan)
     return {"levels": levels, "pof": pof, "lower": lower, "upper": upper, "mean": mean} | found
+
+
+def _tails_of(g: Empirical, tails: Array) -> tuple[Array, list[Empirical]]:
+    """Return the levels, and for each as little of the distribution as its bounds need."""
+    if g.mass is not None:
+        levels = _finite([g.quantile(p) for p in tails])
+        return levels, [g] * len(levels)
+    top = g.top(int(tails[0] * g.population) + 1)[0]
+    levels = _finite(top[np.minimum(tails * g.population, len(top) - 1).astype(int)].tolist())
+    counts = len(top) - np.searchsorted(top[::-1], levels, side="right")
+    return levels, [Empirical(top[: count + 1], None, g.population) for count in counts]
 
 
 def _finite(levels: list[float]) -> Array:

@@ -33,11 +33,15 @@ def multipliers(problem: RiskProblem) -> tuple[float, dict[str, Array]]:
 
     The problem has been run at the design, in forms that need no variables of the risks' own.
     """
+    problem.evaluate()
     return lagrangian(problem, {})[:2]
 
 
 def lagrangian(problem: RiskProblem, back_offs: Mapping[str, Array]) -> Lagrangian:
-    """``back_offs`` has, by source, how far inside its bounds the driver has kept each entry."""
+    """Return them as the last run left the problem.
+
+    ``back_offs`` has, by source, how far inside its bounds the driver has kept each entry.
+    """
     space = DesignSpace(problem)
     _, objectives, constraints = _openmdao.driver_metadata(problem.prob)
     metas = [(objectives | constraints)[row.response] for row in space.rows]
@@ -51,7 +55,7 @@ def lagrangian(problem: RiskProblem, back_offs: Mapping[str, Array]) -> Lagrangi
         back_offs[meta["source"]][entry] if meta["source"] in back_offs else 0.0
         for meta, entry in zip(metas, entries, strict=True)
     ]
-    values, slopes = space.values(space.start) + units * inside, space.slopes()
+    values, slopes = space.last_values() + units * inside, space.slopes()
     is_equality = np.array([meta.get("equals") is not None for meta in metas])
     factors, residual = _balanced(space, values, slopes, is_equality, _ACTIVE[0])
     for near in _ACTIVE[1:]:

@@ -112,9 +112,8 @@ def optimize(
             with progress.call("optimize", cheaper, study.counts), approximation.applied():
                 status = loop.run()
                 study.judged = loop.judgements
-                study.drop_unmoved()
+                rates = study.last_rates() if status == "converged" else None
                 certificate = _certificate(study, loop, status)
-            rates = study.rates if status == "converged" else None
             certificate = with_sensitivities(
                 problem, certificate, loop.judgements, loop.estimators, rates, seeks
             )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from warnings import catch_warnings, simplefilter
 
@@ -54,26 +54,31 @@ class PricedProblem(OpenMDAOProblem):
     """``rates`` are those of the last optimum, if its driver follows gradients."""
 
     rates: Rates | None = None
+    _due: tuple[dict[str, Form], dict[str, Array]] | None = None
 
     def solve(
         self, back_offs: BackOffs, tolerance: float = 0.0, is_rough: bool = False
     ) -> Solution:
         solution, problem = super().solve(back_offs, tolerance, is_rough), self.problem
         # Totals by differences are not remembered, and would run every sample again.
-        if (
-            not is_rough
-            and self._is_optimum(solution)
-            and not _openmdao.approximates(problem.prob.model)
-        ):
-            forms, margins = self.runner.forms, self.runner.margins
+        is_differenced = _openmdao.approximates(problem.prob.model)
+        if not (is_rough or is_differenced) and self._is_optimum(solution):
             inside = {
                 f"{name}.{output}": margin
-                for name, margin in margins.items()
+                for name, margin in self.runner.margins.items()
                 for output in problem.risk(name).used_outputs
             }
-            names = [component.pathname for component in problem.components]
-            self._take_rates({n: WithoutAuxiliary(forms.get(n, Form())) for n in names}, inside)
+            own = {c.pathname: Form() for c in problem.components if c.own_variables}
+            forms = {n: WithoutAuxiliary(form) for n, form in (own | self.runner.forms).items()}
+            self._due = dict(forms), inside
         return solution
+
+    @contextmanager
+    def only(self, rows: Mapping[Model, Array]) -> Iterator[None]:
+        """The gradients are gone once the other samples are back."""
+        with super().only(rows):
+            yield
+            self._take_due()
 
     def solve_corrected(
         self, corrected: Mapping[Model, CorrectedModel], is_rough: bool
@@ -86,17 +91,31 @@ class PricedProblem(OpenMDAOProblem):
                     part[own.name][LEVEL] += prices.sign * of_entries.sum()
         return solution
 
-    def drop_unmoved(self) -> None:
-        """Forget the nominal outputs that the stage which has just ended shows to be certain."""
+    def last_rates(self) -> Rates | None:
+        """Return those of the design at which the loop has just converged."""
+        self._take_due()
         for group in self.problem.groups:
             own = self.rates.of_nominal.get(group.pathname, {}) if self.rates else {}
             for name in unmoved(group, own) if own else ():
                 del own[name]
+        return self.rates
+
+    def _take_due(self) -> None:
+        if self._due:
+            due, self._due = self._due, None
+            self._take_rates(*due)
 
     def _take_rates(self, forms: Mapping[str, Form], back_offs: Mapping[str, Array]) -> None:
+        """With no forms, the problem's last run is already what the driver saw."""
         self.rates, problem = None, self.problem
-        with suppress(OutOfRuns), problem.inspected(), problem.in_forms(forms), catch_warnings():
+        with suppress(OutOfRuns), catch_warnings(), ExitStack() as stack:
             simplefilter("ignore", om.DerivativesWarning)  # The driver has given its own.
+            if forms:
+                stack.enter_context(problem.inspected())
+                stack.enter_context(
+                    problem.in_forms({c.pathname: Form() for c in problem.components} | dict(forms))
+                )
+                problem.evaluate()
             self.rates = _rates(problem, back_offs)
 
     def _is_optimum(self, solution: Solution) -> bool:
