@@ -278,3 +278,28 @@ def test_a_fitted_input_moves_the_tolerance_bound(method):
     saved = float(text.partition("would save")[2].partition("(")[2].split()[0])
     assert saved == pytest.approx(std * (factor(1e-3) - factor(1e-3, 16)), rel=0.1)
     assert "normal fitted to 8 values" in text
+
+
+def test_a_jump_has_no_slope_to_fit_and_the_error_says_so():
+    inputs, risk = (
+        {"x": cr.normal(0, 1), "y": cr.normal(0, 1)},
+        cr.PoFComp(threshold=0.0, limit=1e-3),
+    )
+    found = cr.optimize(sized("x + 0.5 * tanh(300 * (y - 1)) - a", inputs, risk), **WEIGHTED)
+
+    def size(y):
+        def pof(a):
+            return N.sf(1, *y) * N.sf(a - 0.5) + N.cdf(1, *y) * N.sf(a + 0.5)
+
+        return optimize.brentq(lambda a: pof(a) - 1e-3, 0, 9, xtol=1e-14)
+
+    for key, right in derivatives(size, {"y": (0, 1)})["y"].items():
+        assert abs(found.sensitivities["y"][key] - right) < 2 * found.sensitivity_errors["y"][key]
+
+
+def test_a_response_that_scatter_multiplies_manyfold():
+    moments, risk = {"L": (1, 0.6), "S": (1, 0.5)}, cr.PoFComp(threshold=1.0, limit=1e-3)
+    inputs = {name: cr.lognormal(*own) for name, own in moments.items()}
+    found = cr.optimize(sized("L / (a * S)", inputs, risk), **SURROGATE)
+    right = derivatives(lambda **m: rod_area("pof", 1e-3, **m), moments)
+    assert_close(found, {"S": right["S"]}, 0.05)

@@ -117,11 +117,34 @@ def pathwise(
         Pull(points.normals[rows], gradients, weights, weights, spread * fit.doubt),
         None,
     )
+    if own.has_tail and spread > _FAITHFUL * tail.scale:
+        level = level._replace(
+            doubt=np.hypot(level.doubt, _jumps(own, points, values, tail, level))
+        )
     if not own.has_tail:
         away = values[rows] - weights @ values[rows]
         scatter = level._replace(weights=weights * away / math.sqrt(weights @ away**2))
     error = math.hypot(tail.noise * (1 + own.is_excess) ** 0.5, misplaced)
     return Pathwise(level, scatter, tail.probability, tail.scale, error)
+
+
+def _jumps(own: Requirement, points: Points, values: Array, tail: _Tail, pull: Pull) -> Array:
+    """Return, for each input, a slope that the fit has missed, as it does that of a jump.
+
+    By Stein's lemma the level's gradient in standard normals is the scale times the tail's mean
+    point. That is noisy but needs no fit, so what differs by more than its noise is an error.
+    """
+    joint, start = points.joint, Empirical(values, points.mass).quantile(tail.probability)
+    rows = np.flatnonzero((values > start) & np.isfinite(values))[:_FITTED]
+    shares = points.mass[rows] * (values[rows] - start) ** own.is_excess
+    normals, shares = points.normals[rows], shares / shares.sum()
+    centre = shares @ normals
+    noise = np.hypot(np.sqrt(shares**2 @ (normals - centre) ** 2), tail.noise * centre)
+    by_input = {name: pull.gradients[:, None, part] for name, part in joint.slices.items()}
+    gap = tail.scale * centre - pull.weights @ joint.normal_gradients(pull.normals, by_input)[:, 0]
+    gap = np.where(np.abs(gap) > 3 * tail.scale * noise, gap, 0.0)
+    widths = points.inputs(rows).std(axis=0) / joint.copula.correlated(normals).std(axis=0)
+    return np.abs(joint.copula.by_correlated(gap)) / np.where(widths > 0, widths, np.inf)
 
 
 def _tail(own: Requirement, values: Array, mass: Array, p: float | None) -> _Tail | None:
