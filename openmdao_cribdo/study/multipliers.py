@@ -55,6 +55,7 @@ def lagrangian(problem: RiskProblem, back_offs: Mapping[str, Array]) -> Lagrangi
         back_offs[meta["source"]][entry] if meta["source"] in back_offs else 0.0
         for meta, entry in zip(metas, entries, strict=True)
     ]
+    inside[0] = 0.0
     values, slopes = space.last_values() + units * inside, space.slopes()
     is_equality = np.array([meta.get("equals") is not None for meta in metas])
     factors, residual = _balanced(space, values, slopes, is_equality, _ACTIVE[0])

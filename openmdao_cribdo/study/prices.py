@@ -12,7 +12,7 @@ import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.components.forms import Form, WithoutAuxiliary
+from openmdao_cribdo.components.forms import ENTRIES, Form, WithoutAuxiliary
 from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.measures.risk import PROBABILITIES
 from openmdao_cribdo.rbdo.budget import OutOfRuns
@@ -39,6 +39,8 @@ class Rates:
     of_risks, of_limits
         By risk, an array (3, entries): for its level, the logarithm of its probability, and its
         standard deviation. The second is the part that comes through the risk's own limits.
+    of_entries
+        By risk, for each entry of a series that the driver had apart, in standard deviations.
     of_nominal
         By the path of a group, and then by each nominal output that an uncertain input reaches.
     error : their relative error, as far as the conditions of an optimum show it
@@ -47,6 +49,7 @@ class Rates:
     error: float
     of_risks: dict[str, Array] = field(default_factory=dict)
     of_limits: dict[str, Array] = field(default_factory=dict)
+    of_entries: dict[str, Array] = field(default_factory=dict)
     of_nominal: dict[str, dict[str, Array]] = field(default_factory=dict)
 
 
@@ -62,7 +65,8 @@ class PricedProblem(OpenMDAOProblem):
         solution, problem = super().solve(back_offs, tolerance, is_rough), self.problem
         # Totals by differences are not remembered, and would run every sample again.
         is_differenced = _openmdao.approximates(problem.prob.model)
-        if not (is_rough or is_differenced) and self._is_optimum(solution):
+        can = self.follows_gradients and DesignSpace.exists(problem) and not is_differenced
+        if can and solution.is_feasible and not is_rough:
             inside = {
                 f"{name}.{output}": margin
                 for name, margin in self.runner.margins.items()
@@ -71,6 +75,8 @@ class PricedProblem(OpenMDAOProblem):
             own = {c.pathname: Form() for c in problem.components if c.own_variables}
             forms = {n: WithoutAuxiliary(form) for n, form in (own | self.runner.forms).items()}
             self._due = dict(forms), inside
+            if any(model.fit for model in self.models):  # Its samples will not stay as they are.
+                self._take_due()
         return solution
 
     @contextmanager
@@ -80,15 +86,30 @@ class PricedProblem(OpenMDAOProblem):
             yield
             self._take_due()
 
-    def solve_corrected(
-        self, corrected: Mapping[Model, CorrectedModel], is_rough: bool
-    ) -> Solution:
-        solution = super().solve_corrected(corrected, is_rough)
-        if not is_rough and self._is_optimum(solution) and (prices := self.prices()):
-            self._take_rates(self._forms(corrected, False), {})
-            for part in (self.rates.of_risks, self.rates.of_limits) if self.rates else ():
-                for own, of_entries in prices.of_entries.items():
-                    part[own.name][LEVEL] += prices.sign * of_entries.sum()
+    def settle_corrected(self, corrected: Mapping[Model, CorrectedModel]) -> Solution:
+        """The models are now exact at the design, where the driver's had slopes of a step before.
+
+        They have no back-off any more, so what binds is what did for the driver.
+        """
+        solution, prices, self.rates = super().settle_corrected(corrected), self.prices(), None
+        if prices is None:
+            return solution
+        binding: dict[str, Array] = {}
+        for own in (own for own, rate in prices.of_levels.items() if rate and own.is_limited):
+            risk = self.problem.risk(own.name)
+            if np.any(prices.of_entries.get(own, 0)):
+                binding[f"{own.name}.{ENTRIES}"] = np.where(prices.of_entries[own], np.inf, 0)
+                continue
+            for output in set(risk.used_outputs) - {"std"}:
+                binding.setdefault(f"{own.name}.{output}", 0 * risk.value(output))[own.entry] = (
+                    np.inf
+                )
+        self._take_rates(self._forms(corrected, True), binding)
+        for each in corrected.values():
+            for own, level in each.levels.items():
+                if self.rates and (rate := self.rates.of_entries.get(own.name)) is not None:
+                    for part in (self.rates.of_risks, self.rates.of_limits):
+                        part[own.name][LEVEL] += rate @ (1 / each.deviations(level))
         return solution
 
     def last_rates(self) -> Rates | None:
@@ -118,9 +139,6 @@ class PricedProblem(OpenMDAOProblem):
                 problem.evaluate()
             self.rates = _rates(problem, back_offs)
 
-    def _is_optimum(self, solution: Solution) -> bool:
-        return self.follows_gradients and solution.is_feasible and DesignSpace.exists(self.problem)
-
 
 def _rates(problem: RiskProblem, back_offs: Mapping[str, Array]) -> Rates | None:
     _, direct, residual = lagrangian(problem, back_offs)
@@ -148,6 +166,8 @@ def _rates(problem: RiskProblem, back_offs: Mapping[str, Array]) -> Rates | None
                 part[risk.name][SCATTER] += found[source]
             elif output in ("mean", "quantile", "superquantile"):
                 part[risk.name][LEVEL] += found[source] * risk.risk.sign
+    apart = {risk.name: f"{risk.name}.{ENTRIES}" for risk in problem.risks}
+    rates.of_entries = {name: direct[source] for name, source in apart.items() if source in direct}
     for source in whole.keys() & nominal.keys():
         if whole[source].any():
             rates.of_nominal.setdefault(nominal[source][0], {})[nominal[source][1]] = whole[source]

@@ -218,7 +218,7 @@ def test_they_take_no_run(method, monkeypatch):
         return cr.optimize(prob, confidence=0.95, **method)
 
     priced = runs()
-    monkeypatch.setattr(prices.PricedProblem, "_is_optimum", lambda *_: False)
+    monkeypatch.setattr(prices.PricedProblem, "_take_rates", lambda *_: None)
     plain = runs()
     assert priced.sensitivities and not plain.sensitivities
     assert (priced.model_runs, priced.objective) == (plain.model_runs, plain.objective)
