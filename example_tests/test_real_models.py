@@ -114,6 +114,7 @@ def test_openaerostructs_aerostructural_wing():
     outputs = ["point.wing_perf.failure", "point.fuelburn"]
     prob = om.Problem()
     mc = cr.SamplingGroup(model=aerostructural_wing, samples=flight.sample(3), outputs=outputs)
+    mc.options["nominal_constraints"] = ["point.L_equals_W"]
     prob.model.add_subsystem("mc", mc, promotes=["*"])
     design = {"alpha": 5.0, "wing.thickness_cp": [0.05, 0.06, 0.09]}
     assert_like_a_hand_loop(prob, aerostructural_wing(), design, outputs)
@@ -141,13 +142,6 @@ def test_the_wing_in_trim_costs_at_most_15_deterministic_optimizations():
     prob, result = study.risk_based(), study.aerostructural_wing().run_driver()
     found = cr.optimize(prob, confidence=0.95, surrogate=True)
     assert (found.status, found.verdict) == ("converged", "holds")
-    cost = found.model_runs + prob.model.mc.linearizations
-    assert cost <= 15 * (result.model_evals + result.deriv_evals)
-    check_wing(found)
-
-
-def check_wing(found):
-    import aerostructural_wing as study
 
     def failure(inputs):
         own = study.aerostructural_wing(inputs.pop("E"), inputs.pop("strength"))
@@ -165,6 +159,8 @@ def check_wing(found):
     pof = first_order_pof(failure, study.UNCERTAIN)
     assert found.risks["mc.point_wing_perf_failure"].pof == pytest.approx(pof, rel=0.2)
     assert pof < 1e-6 / np.e  # The bPoF of a normal tail is about e times its PoF.
+    cost = found.model_runs + prob.model.mc.linearizations
+    assert cost <= 15 * (result.model_evals + result.deriv_evals)
 
 
 def test_one_control_history_for_all_samples():
