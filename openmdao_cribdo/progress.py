@@ -145,7 +145,7 @@ class _Call:
         self._show(monotonic(), new_stage=True)
 
     def foresee(self, calls: float, reason: str) -> None:
-        spent = sum(self._counts()) - sum(self._counts_before) if self._counts else self._runs
+        spent = self._spent()
         if spent + calls <= 2 * self._foreseen or not spent:
             return
         seconds = (monotonic() - self._start) * (1 + calls / spent)
@@ -156,7 +156,14 @@ class _Call:
         self.display.tell(f"{text}, because {reason}." if self._foreseen else f"{text}.")
         self._foreseen = spent + calls
 
+    def _spent(self) -> int:
+        return sum(self._counts()) - sum(self._counts_before) if self._counts else self._runs
+
     def announce(self, count: int) -> None:
+        # No one can foresee a driver's iterations, as on a problem that has no feasible design.
+        if self._foreseen and self._spent() + count > 2 * self._foreseen:
+            stage = self._title.removeprefix(f"{self._name}: ")
+            self.foresee(count + self._foreseen, f'"{stage}" takes longer than usual')
         self._goal, self.pending = max(self._goal, self._runs + count), count
 
     def advance(self, finished: int, stored: bool = False) -> None:

@@ -161,3 +161,17 @@ def test_the_count_is_the_models_own(method, caplog, monkeypatch):
     shown = [int(n.replace(",", "")) for n in re.findall(r"([\d,]+) runs", caplog.text)]
     assert shown == sorted(shown) and shown[-1] == found.model_runs
     assert f"runs and {mc.linearizations:,} gradients in" in caplog.messages[-1]
+
+
+def test_the_cost_is_told_again_before_a_stage_takes_it_past_twice_what_was_said(run, caplog):
+    def told():
+        return re.findall(r"will take about (\d+) runs", caplog.text)
+
+    with caplog.at_level(logging.INFO, "openmdao_cribdo"), progress.call("optimize"):
+        progress.stage("optimizing")
+        run(10, 1.0)
+        progress.foresee(40, "")
+        run(90, 1.0)
+        assert told() == ["50"]
+        run(1, 1.0)
+    assert told() == ["50", "150"] and '"optimizing" takes longer than usual' in caplog.text

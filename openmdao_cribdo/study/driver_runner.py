@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -35,6 +36,8 @@ _MOST_ADJUSTMENTS = 10
 _ROUGH = 1e-4
 # Runs of an approach to a system. With one, thirty bars from a far start take thrice the runs.
 _MOST_APPROACHES = 4
+# OpenMDAO's warnings of idle variables and constraints. Once in a call is enough.
+_SAID_EACH_RUN = "(?s).*(do not depend on any design|cannot be impacted by|have no impact on)"
 
 
 class DriverRunner:
@@ -169,7 +172,10 @@ class DriverRunner:
     def _run_driver(self) -> bool:
         problem = self.problem
         start, is_first, self._has_run = problem.design(), not self._has_run, True
-        claimed = run_driver(problem, self.best.see, is_restart=not is_first)
+        with warnings.catch_warnings():
+            if not is_first:
+                warnings.filterwarnings("ignore", _SAID_EACH_RUN)
+            claimed = run_driver(problem, self.best.see, is_restart=not is_first)
         if is_first and all(np.allclose(start[n], v, 1e-9, 0) for n, v in problem.design().items()):
             # SLSQP's first step is the gradient, and it stops if that gains under 1e-6.
             size = abs(scaled_objective(problem))
