@@ -53,7 +53,7 @@ def draw_bounds(risk: CertifiedRisk, ax: Axes) -> None:
     if risk.measure in PROBABILITIES and ends[1] > floor:
         ax.vlines(level, max(ends[0], floor), ends[1], **style)
     elif risk.measure not in PROBABILITIES and p > 0 and np.isfinite(ends).all():
-        ax.hlines(p, *ends, **style)
+        ax.hlines(p, ends[0], ends[1], **style)
 
 
 def plot_density(risk: CertifiedRisk, output: str, ax: Axes) -> Axes:

@@ -11,6 +11,7 @@ from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certificate.findings import VERDICTS, CertifiedRisk
+from openmdao_cribdo.measures.intervals import Interval
 from openmdao_cribdo.reliability.estimator import BOOTSTRAP, SURROGATE, Runs
 from openmdao_cribdo.reliability.exceedance import exceedance
 from openmdao_cribdo.reliability.screened import ScreenedEstimate
@@ -32,7 +33,7 @@ def record_of(
     """With no judgements, the risk has had no stage, and its record decides nothing."""
     definition, count = risk.risk, len(risk.low)
     ends = (np.nan, 0.0, 1.0) if definition.is_probability else (np.nan, -np.inf, np.inf)
-    intervals = np.array([j.interval for j in judgements] or [ends] * count).T
+    intervals = np.array([j.interval for j in judgements] or [Interval(*ends)] * count).T
     if definition.sign < 0 and not definition.is_probability:
         intervals = -intervals[[0, 2, 1]]
     verdicts = {j.verdict for j in judgements} or {"inconclusive" if risk.limited.any() else None}
@@ -141,7 +142,7 @@ def _curve(risk: TrackedRisk, judgements: Sequence[Judgement]) -> dict[str, Any]
         value = estimate.interval(estimate.requirement.measure, worst.errors.holds).estimate
     curve = exceedance(estimate, value, worst.errors.holds)
     if curve and estimate is not worst.estimate:
-        curve["cautious"] = 1.0
+        curve["cautious"] = np.array(1.0)
     for key in curve.keys() & {"levels", "mean", "true", "predicted"}:
         curve[key] = risk.risk.sign * curve[key]
     return curve and {"entry": worst.estimate.requirement.entry, **curve}

@@ -130,7 +130,7 @@ def _of_objective(
                 return {}
             each = slopes[own]
             parts = {LEVEL: each.level, LOGARITHM: each.logarithm, SCATTER: each.scatter}
-            for kind in np.flatnonzero(rate):
+            for kind in np.flatnonzero(rate).tolist():
                 totals[joint] += [rate[kind] * parts[kind][0], abs(rate[kind]) * parts[kind][1]]
     for group in (group for group in problem.groups if rates.of_nominal.get(group.pathname)):
         if (joint := group.sampled_model.uncertainty) is not None:

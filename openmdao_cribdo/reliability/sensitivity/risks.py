@@ -57,7 +57,8 @@ def slopes_of(
     for judgement in judgements:
         estimate, own = judgement.estimate, judgement.estimate.requirement
         if own.is_certain:
-            found[own] = RiskSlopes(*[np.zeros((2, len(MOMENTS), size))] * 4, 0.0, 0.0)
+            zero = np.zeros((2, len(MOMENTS), size))
+            found[own] = RiskSlopes(zero, zero, zero, zero, 0.0, 0.0)
         elif not estimate.doubt and (sample := read(estimate)):
             most = max(room // len(priced if own in priced else judgements), _FEWEST)
             path = pathwise(own, *sample, most, _predicted(judgement, is_cautious))
