@@ -67,8 +67,9 @@ def test_an_equality_that_nothing_moves_stays():
     assert found.verdict == "holds" and found.design["area"] == pytest.approx(400)
 
 
-def test_a_limit_too_rare_for_plain_sampling():
+@pytest.mark.parametrize("confidence", [None, 0.95])
+def test_a_limit_too_rare_for_plain_sampling(confidence):
     prob = cr.under_uncertainty(tie_rod, ROD, bpof=1e-6)
     with pytest.raises(ValueError, match=r"too rare for plain sampling.*surrogate=True"):
-        cr.optimize(prob, confidence=0.95)
+        cr.optimize(prob, confidence)
     assert prob.model.mc.model_runs == 0
