@@ -158,7 +158,9 @@ def test_the_count_is_the_models_own(method, caplog, monkeypatch):
         progress.call("optimize", counts=lambda: (mc.model_runs, mc.linearizations)),
     ):
         found = cr.optimize(prob, seed=0, **method)
-    shown = [int(n.replace(",", "")) for n in re.findall(r"([\d,]+) runs", caplog.text)]
+    shown = [
+        int(n.replace(",", "")) for n in re.findall(r"(?:: |after )([\d,]+) runs", caplog.text)
+    ]
     assert shown == sorted(shown) and shown[-1] == found.model_runs
     assert f"runs and {mc.linearizations:,} gradients in" in caplog.messages[-1]
 
