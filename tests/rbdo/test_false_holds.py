@@ -28,16 +28,16 @@ def most_by_chance(seeds):
     return stats.binom.isf(0.01, seeds, 0.05)
 
 
-def noisy(seed, design, u):
+def noisy(seed, design, u, size=GLITCH, rate=GLITCHED):
     """A curved limit state, with glitches of a solver that no predictor can learn."""
     chance = np.floor(5000 * (u @ [1.0, 1.7]) + seed) ** 2 * 0.61803398875 % 1
-    return u[:, 0] + 0.1 * u[:, 1] ** 2 + GLITCH * (chance < GLITCHED) - design[0]
+    return u[:, 0] + 0.1 * u[:, 1] ** 2 + size * (chance < rate) - design[0]
 
 
-def noisy_pof(design):
+def noisy_pof(design, size=GLITCH, rate=GLITCHED):
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    tails = stats.norm.sf(design - 0.1 * nodes[:, None] ** 2 - [0, GLITCH])
-    return weights @ tails @ [1 - GLITCHED, GLITCHED] / weights.sum()
+    tails = stats.norm.sf(design - 0.1 * nodes[:, None] ** 2 - [0, size])
+    return weights @ tails @ [1 - rate, rate] / weights.sum()
 
 
 @cache
@@ -82,6 +82,16 @@ def false_holds_with_many_variables(method, seeds):
 @pytest.mark.parametrize("method", JUDGES)
 def test_certify_seldom_passes_a_design_just_over_its_limit(method, seeds):
     assert false_holds_of_certify(method, seeds) <= most_by_chance(seeds)
+
+
+@pytest.mark.slow
+def test_shocks_that_seldom_cross_the_level_in_a_stage_still_count():
+    shocks, limit = {"size": 0.5, "rate": 0.04}, Requirement("pof", threshold=0.0, p=P, high=P)
+    design = optimize.brentq(lambda design: noisy_pof(design, **shocks) - 1.005 * P, 0, 9)
+    problems = (
+        PlainProblem(partial(noisy, 1000 * s, **shocks), 2, [limit], design) for s in range(100)
+    )
+    assert sum(holds(certify(p, "corrected models", s)) for s, p in enumerate(problems)) <= 5
 
 
 @pytest.mark.parametrize("seeds", [12, SLOW])

@@ -8,6 +8,7 @@ import openmdao.api as om
 import published_problems as published
 import pytest
 from few_runs_cases import counted_column, counted_problem
+from misleading_cases import one_of_many
 from rare_cases import HardCase, standard
 from reliability_problems import RELIABILITY
 from scipy import stats
@@ -189,3 +190,10 @@ def test_the_cost_is_told_early_and_is_right_within_a_factor_of_two(caplog):
     caplog.handler.removeFilter(note)
     assert told[0][0] <= log.total() / 4
     assert 0.5 <= log.total() / told[-1][1] <= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gap_that_closes_in_an_entry_that_is_far_to_first_order(seed):
+    prob, truth = one_of_many("hinge")
+    found = cr.certify(prob, surrogate=True, seed=seed)
+    assert found.verdict != "holds" and found.risks["mc.risk"].upper[-1] > truth
