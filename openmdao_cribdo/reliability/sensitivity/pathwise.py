@@ -106,7 +106,15 @@ def pathwise(
         guess = fit(net.inputs(slice(None), True))
         # Far from the runs that it was fitted to, a polynomial may invent a failure region.
         guess[net.mass * len(net.mass) > 10 * points.mass[rows].max() * len(values)] = -np.inf
+        known = points.normals[rows]
+        away = (net.normals - known.mean(axis=0)) / known.std(axis=0)
+        reach = np.sum(((known - known.mean(axis=0)) / known.std(axis=0)) ** 2, axis=1).max()
+        guess[np.sum(away**2, axis=1) > reach] = -np.inf
+        outside = (net.normals < known.min(axis=0)) | (net.normals > known.max(axis=0))
+        guess[outside.any(axis=1)] = -np.inf
         finer = _tail(own, guess, net.mass, None)
+        if finer and abs(math.log(finer.scale / tail.scale)) > 4 * tail.noise:
+            finer = None
         start = Empirical(values, points.mass).quantile(tail.probability)
         seen = points.mass[values > start]
         if finer and abs(net.mass[guess > start].sum() - seen.sum()) < 4 * np.linalg.norm(seen):
