@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.stats import qmc
+from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.uncertainty.designs import standard_normal
 
 
 def extremes(function: LimitState, reach: float, batch: int) -> Iterator[Array]:
@@ -22,9 +23,10 @@ def corners(dimension: int, count: int, index: float, rng: np.random.Generator) 
 
     Each coordinate has a random sign, and a size from half the index to a little beyond it.
     However many inputs there are, about one probe in eight is then beyond any plane at that
-    distance, or in any corner of two inputs that is as likely. They come in opposite pairs.
+    distance, or in any corner of two inputs that is as likely. They come in opposite pairs,
+    from a Sobol sequence, which leaves no corner of a few inputs to chance (RP35).
     """
-    even = 2 * qmc.LatinHypercube(dimension, rng=rng).random(count // 2) - 1
+    even = 2 * special.ndtr(standard_normal(count // 2, dimension, "sobol", rng)) - 1
     points = np.sign(even) * (0.45 * index + np.abs(even) * (0.55 * index + 1))
     # With two or three inputs these would stop short of the tail.
     points *= np.maximum((index + 1.5) / np.linalg.norm(points, axis=1, keepdims=True), 1)

@@ -53,7 +53,7 @@ class Effort:
 
 
 # The corners are those that benchmarks/few_runs_honesty.py needs for its hidden regions.
-FRUGAL = Effort(0.3, True, corners=(8, 128), most_extremes=24, patience=2, gradients=60)
+FRUGAL = Effort(0.3, True, corners=(16, 128), most_extremes=24, patience=2, gradients=60)
 THOROUGH = Effort(0.01, False, corners=(200, 200), most_extremes=np.inf, patience=4, gradients=300)
 
 
@@ -122,7 +122,10 @@ class Search:
 
     def follow(self, points: Array, values: Array) -> None:
         """Search from those of these runs that the points found do not explain."""
+        before = sum(map(len, self.points))
         self._pursue(self._starts(points, values), self.effort.gradients // 5)
+        if sum(map(len, self.points)) > before:
+            self._probe([self._mirrors()], self.effort.gradients // 5)
 
     def _reaches(self) -> list[float]:
         """Return how far to probe. Tails at similar depths share their probes."""
