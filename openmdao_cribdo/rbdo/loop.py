@@ -158,7 +158,11 @@ class Loop:
 
     @property
     def _has_lasting_doubt(self) -> bool:
-        return any(j.estimate.doubt and j.estimate.doubt.is_lasting for j in self.judgements)
+        return any(
+            (j.estimate.doubt and j.estimate.doubt.is_lasting)
+            or (j.verdict == "inconclusive" and j.estimate.is_undecidable)
+            for j in self.judgements
+        )
 
     def _share(self, number: int, is_measuring: bool) -> float:
         part = _SPENT_TO_MEASURE if is_measuring else _SPENT

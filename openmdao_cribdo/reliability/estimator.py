@@ -82,6 +82,11 @@ class Estimate(ABC):
         """What having few data costs, if an input was fitted to any."""
         return None
 
+    @property
+    def is_undecidable(self) -> bool:
+        """Whether neither a back-off nor another stage would bound it."""
+        return False
+
     def effective_tail(self) -> float | None:
         """Return the number of equally weighted samples that the tail is worth."""
         return None

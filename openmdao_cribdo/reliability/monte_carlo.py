@@ -46,6 +46,10 @@ class SampleEstimate(Estimate):
             return bootstrap_interval(measure, self.collector, 2 * error, self.runs.seed)
         return interval(measure, self.collector, min(2 * error, 1.0))
 
+    @property
+    def is_undecidable(self) -> bool:
+        return self._is_constant and self._is_tied
+
     def effective_tail(self) -> float | None:
         return self.tail()[0] if self.requirement.has_tail else None
 
@@ -78,7 +82,7 @@ class SampleEstimate(Estimate):
         if self._is_tied:
             self.notes[-1:] = [
                 f"{note} Limit the quantity before it is clipped, leave a constant entry out, or "
-                "use a PoF."
+                "use a PoF. In under_uncertainty, list a constant in nominal_constraints."
                 for note in self.notes[-1:]
             ]
             return None

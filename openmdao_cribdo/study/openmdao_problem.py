@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -162,7 +162,8 @@ class OpenMDAOProblem(DesignProblem):
 
     @contextmanager
     def widened(self, models: Sequence[Model]) -> Iterator[dict[Model, Array]]:
-        own, found, samples = samples_in_use(self.problem), dict[Model, Array](), {}
+        own, found = samples_in_use(self.problem), dict[Model, Array]()
+        samples: dict[str, Any] = {}
         for model in models:
             assert isinstance(model, Source)
             points, wide = widened_samples(model)
@@ -214,9 +215,11 @@ class OpenMDAOProblem(DesignProblem):
             problem.evaluate_without_samples()
             yield apart
         finally:
-            for model in wrapped:
-                model.sampled.evaluator.stand_in, model.is_driven = None, False
-            self._give_back(own, anew=anew)
+            with ExitStack() as stack:
+                stack.callback(_dismiss_stand_ins, wrapped)
+                if anew:  # Otherwise they answer once more, from the nominal runs that they have.
+                    stack.close()
+                self._give_back(own, anew=anew)
 
     def solve_corrected(
         self, corrected: Mapping[Model, CorrectedModel], is_rough: bool
@@ -312,3 +315,8 @@ class OpenMDAOProblem(DesignProblem):
         for name in (name for group in problem.groups for name in group.sample_outputs()):
             problem.prob.set_val(name, np.nan)
         problem.evaluate_without_samples()
+
+
+def _dismiss_stand_ins(models: list[WrappedModel]) -> None:
+    for model in models:
+        model.sampled.evaluator.stand_in, model.is_driven = None, False

@@ -73,3 +73,27 @@ def test_a_limit_too_rare_for_plain_sampling(confidence):
     with pytest.raises(ValueError, match=r"too rare for plain sampling.*surrogate=True"):
         cr.optimize(prob, confidence)
     assert prob.model.mc.model_runs == 0
+
+
+def test_a_constant_that_samples_cannot_bound_ends_the_call_early_with_the_fix():
+    class Width(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("area", units="mm**2")
+            self.add_input("load", units="N")
+            self.add_output("width")
+            self.declare_partials("*", "*", method="cs")
+
+        def compute(self, inputs, outputs):
+            outputs["width"] = inputs["area"] / 4000
+
+    def more(prob):
+        prob.model.add_subsystem("width", Width(), promotes=["*"])
+        prob.model.set_input_defaults("area", 500.0, "mm**2")
+        prob.model.set_input_defaults("load", 5e4, "N")
+        prob.model.add_constraint("width", upper=1)
+
+    prob = cr.under_uncertainty(changed(tie_rod, more), ROD, bpof=0.1)
+    with pytest.warns(cr.RiskWarning):
+        found = cr.optimize(prob, confidence=0.95)
+    assert "nominal_constraints" in str(found)
+    assert found.status == "not certified" and found.risks["mc.width"].verdict == "inconclusive"

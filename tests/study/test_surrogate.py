@@ -69,8 +69,7 @@ def test_no_run_is_paid_for_twice():
     log.clear()
     found = cr.optimize(prob, 0.95, surrogate=True, seed=0)
     runs = [count for key, count in log.items() if key[0] == "run"]
-    # Two probes are run again for their gradients, and the nominal point to leave the problem run.
-    assert found.model_runs == sum(runs) <= len(runs) + 3
+    assert found.model_runs == sum(runs) <= len(runs) + 2
 
 
 def test_cobyla_on_a_model_with_no_derivatives():
