@@ -88,8 +88,9 @@ class Certificate(Findings):
         held, as ``[input]["mean"]``; and its standard error. They are in the variables' own units,
         and have the input's shape. A normal, lognormal, Gumbel or Weibull input keeps its family;
         any other is shifted, or stretched about its mean. They are empty unless ``optimize`` has
-        converged with a driver that follows gradients. They take no model run, except for one
-        gradient where an uncertain input moves a nominal objective or binding constraint.
+        converged with a driver that follows gradients. They come from the runs already made. A
+        nominal objective or binding constraint whose component the inputs reach takes one more
+        run, and a gradient too if they do move it.
     fits : dict
         For each risk that rests on `fitted` inputs, as plain JSON values: the number of "data" of
         each, the whole "level_back_off", the part of it that is due to few data ("back_off"), and

@@ -1,12 +1,13 @@
 """What the inputs' means do to the optimum directly: they are the nominal point.
 
 The driver has no derivative by them, so this alone takes model runs: one gradient, and only where
-an uncertain input moves a nominal output that is the objective or in a binding constraint.
+an uncertain input moves a nominal output that is the objective or in a binding constraint. Where
+the two only share a component, one run shows that, the same on every engine and from a store.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -24,31 +25,6 @@ from openmdao_cribdo.uncertainty.sample_set import SampleSet
 # few of them take no more runs than the check of a model's own derivatives.
 _STEP, _FEW = 0.01, 4
 _POINTS = 2**10
-
-
-def unmoved(group: SamplingGroup, outputs: Iterable[str]) -> list[str]:
-    """Return those nominal outputs that the last run of a sample has left as they are.
-
-    It says nothing unless it was made in this process, at this design, and with every input moved.
-    """
-    model = group.sampled_model
-    roles, inner = model.evaluator.roles, model.evaluator.roles.interface.probe
-    if (
-        roles.perturb
-        or model.evaluator.spec.arguments
-        or any(map(inner.is_discrete, roles.sampled))
-    ):
-        return []
-
-    def agrees(name: str, value: Array) -> Array:
-        seen = inner.view(name).real
-        return seen == np.resize(np.real(value), seen.shape)
-
-    is_here = all(agrees(name, value).all() for name, value in model.design().items())
-    if not is_here or any(agrees(x, value).any() for x, value in model.nominal_point().items()):
-        return []
-    wholes = (y for y in outputs if roles.interface.flow.wholes(y) == [y])
-    return [y for y in wholes if agrees(y, group.get_val(y)).all()]
 
 
 def through_nominal(group: SamplingGroup, rates: Mapping[str, Array]) -> Array:

@@ -20,7 +20,6 @@ from openmdao_cribdo.rbdo.corrected.model import CorrectedModel
 from openmdao_cribdo.rbdo.design_problem import BackOffs, Model, Solution
 from openmdao_cribdo.study.design_space import DesignSpace
 from openmdao_cribdo.study.multipliers import lagrangian
-from openmdao_cribdo.study.nominal_slopes import unmoved
 from openmdao_cribdo.study.openmdao_problem import OpenMDAOProblem
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.tracked_risk import constrained_entries
@@ -115,10 +114,6 @@ class PricedProblem(OpenMDAOProblem):
     def last_rates(self) -> Rates | None:
         """Return those of the design at which the loop has just converged."""
         self._take_due()
-        for group in self.problem.groups:
-            own = self.rates.of_nominal.get(group.pathname, {}) if self.rates else {}
-            for name in unmoved(group, own) if own else ():
-                del own[name]
         return self.rates
 
     def _take_due(self) -> None:
