@@ -25,12 +25,10 @@ def sellar():
 
 def main():
     page = StudyPage("sellar", "Sellar with scatter on the design", __file__)
-    target, count, confidence = (0.1, 128, None) if page.quick else (0.02, 4096, 0.95)
+    target = 0.1 if page.quick else 0.02
     scatter = {"z": cr.normal([0, 0], [0.05, 0.1]), "x": cr.uniform(0, 0.1)}
-    prob = cr.under_uncertainty(
-        sellar, scatter, bpof=target, num_samples=count, perturb={"z": "add", "x": "add"}
-    )
-    certificate = cr.optimize(prob, confidence, screening=True)
+    prob = cr.under_uncertainty(sellar, scatter, bpof=target, perturb={"z": "add", "x": "add"})
+    certificate = cr.optimize(prob, confidence=0.95, surrogate=True)
 
     page.text(
         f"""The coupled model runs sample by sample. Each of its two constraints becomes a bPoF
