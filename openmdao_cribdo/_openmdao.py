@@ -521,7 +521,7 @@ def unseen(folder: str) -> Iterator[Callable[[om.Problem], bool]]:
     hooks.use_hooks = False
     os.environ.update(switches)
     try:
-        yield lambda problem: problem.msginfo.removeprefix("Problem ") in names
+        yield lambda problem: problem.msginfo.partition(" ")[2] in names
     finally:
         names[:], hooks.use_hooks = taken, hooked
         for name, value in environment.items():

@@ -163,3 +163,12 @@ def test_declared_variables_and_constraints():
     ((_, constraint),) = _openmdao.declared_constraints(prob.model)
     assert (constraint["alias"], constraint["equals"]) == ("end", 2.0)
     assert constraint["indices"].shaped_array().tolist() == [2]
+
+
+def test_a_problem_of_a_subclass_is_known_to_be_new(tmp_path):
+    class Aircraft(om.Problem):
+        pass
+
+    earlier = Aircraft(name="earlier")
+    with _openmdao.unseen(str(tmp_path)) as is_new:
+        assert is_new(Aircraft()) and is_new(Aircraft(name="with spaces")) and not is_new(earlier)
