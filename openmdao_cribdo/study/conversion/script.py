@@ -99,7 +99,7 @@ class Script:
 
             options["comm"] = MPI.COMM_SELF
             recorders = [[] if ranks.rank else found for found in recorders]
-        outer = om.Problem(driver=own.driver, name=own.msginfo.removeprefix("Problem "), **options)
+        outer = om.Problem(driver=own.driver, name=own.msginfo.partition(" ")[2], **options)
         for old, new in ((own, outer), (own.model, outer.model)):
             new.recording_options.update(dict(old.recording_options.items()))
         for owner, found in zip((outer, outer.driver, outer.model), recorders, strict=True):
