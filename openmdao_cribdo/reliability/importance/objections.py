@@ -10,15 +10,16 @@ from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.measures.intervals import pof
 from openmdao_cribdo.reliability.importance.adaptation import Adaptation
 
-# Two honest sets of samples disagree at this error about once in a million.
-_ERROR = 1e-3
+# Honest sets of samples disagree at these errors about once in a million. A pilot is so much the
+# noisier that its own error nearly decides that ("two opposite regions").
+_ERROR, _ERROR_OF_SEEN = 1e-3, 1e-5
 # Subset sampling is seldom too high by this factor.
 _SUBSET_FACTOR = 30
 
 
 def exceeds(seen: Empirical, judged: Empirical, level: float) -> bool:
     """Whether one set of samples shows more beyond a level than the other can account for."""
-    return pof(seen, level, _ERROR).lower > pof(judged, level, _ERROR).upper
+    return pof(seen, level, _ERROR_OF_SEEN).lower > pof(judged, level, _ERROR).upper
 
 
 def objections(adaptation: Adaptation, i: int, judged: Empirical) -> Iterator[str]:
