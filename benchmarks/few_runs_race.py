@@ -89,7 +89,7 @@ class Peer:
             )
             if np.allclose(x, old, rtol=1e-3):
                 break
-        return x, points, np.flatnonzero(at(x)[0] < 1e-3)
+        return x, points, np.flatnonzero(at(x)[0] <= max(1e-3, at(x)[0].min()))
 
     def check(self, x, u, entry):
         """Return OpenTURNS' estimate of the PoF and its standard error."""

@@ -109,14 +109,15 @@ def optimize(
             study, approximation.estimators, budget, level, approximation, seeks, num_samples, seed
         )
         try:
-            with progress.call("optimize", cheaper, study.counts), approximation.applied():
-                status = loop.run()
-                study.judged = loop.judgements
-                rates = study.last_rates() if status == "converged" else None
-                certificate = _certificate(study, loop, status)
-            certificate = with_sensitivities(
-                problem, certificate, loop.judgements, loop.estimators, rates, seeks
-            )
+            with progress.call("optimize", cheaper, study.counts):
+                with approximation.applied():
+                    status = loop.run()
+                    study.judged = loop.judgements
+                    rates = study.last_rates() if status == "converged" else None
+                    certificate = _certificate(study, loop, status)
+                certificate = with_sensitivities(
+                    problem, certificate, loop.judgements, loop.estimators, rates, seeks
+                )
         except KeyboardInterrupt as interrupt:
             certificate = _finished(study, _interrupted(study, loop))
             interrupt.certificate = certificate  # type: ignore[attr-defined]
