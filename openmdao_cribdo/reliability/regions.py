@@ -169,8 +169,12 @@ class Regions:
         return apart
 
     def _holds(self, found: DesignPoint, points: Array) -> Array:
-        """Whether these points are in a design point's region, or at its edge."""
-        return self._predict(found, points) > self.level - self._edge(found, points) * found.slope
+        """Whether these points are in a design point's region, or at its edge.
+
+        A plane in the inputs' own units says nothing of that: it may foretell a failure on the axis
+        of a heavy tail, far from any design point ("19 loads and a lognormal").
+        """
+        return found.predict(points) > self.level - self._edge(found, points) * found.slope
 
     def _predict(self, found: DesignPoint, points: Array) -> Array:
         guess = found.predict(points)

@@ -8,7 +8,7 @@ import openmdao.api as om
 import published_problems as published
 import pytest
 from few_runs_cases import counted_column, counted_problem
-from misleading_cases import one_of_many
+from misleading_cases import one_of_many, over_its_limit
 from rare_cases import HardCase, standard
 from reliability_problems import RELIABILITY
 from scipy import stats
@@ -197,3 +197,11 @@ def test_a_gap_that_closes_in_an_entry_that_is_far_to_first_order(seed):
     prob, truth = one_of_many("hinge")
     found = cr.certify(prob, surrogate=True, seed=seed)
     assert found.verdict != "holds" and found.risks["mc.risk"].upper[-1] > truth
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_heavy_tail_that_a_plane_in_the_inputs_foretells_has_its_own_region(seed):
+    prob, truth = over_its_limit("19 loads and a lognormal", "pof")
+    found = cr.certify(prob, surrogate=True, seed=seed)
+    assert found.verdict != "holds"
+    assert found.risks["mc.risk"].estimate == pytest.approx(truth, rel=0.2)
