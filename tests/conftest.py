@@ -7,7 +7,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
 from hypothesis import settings
-from openmdao.core.problem import _clear_problem_names
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=80)
 settings.load_profile("seeded")
@@ -16,9 +15,3 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture(autouse=True)
-def no_problem_names_taken():
-    """OpenMDAO warns of a name that an earlier test in this process has used."""
-    _clear_problem_names()

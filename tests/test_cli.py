@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from openmdao.core.problem import _problem_names
 
 import openmdao_cribdo as cr
 from openmdao_cribdo.cli import main
@@ -12,6 +13,9 @@ pytestmark = pytest.mark.filterwarnings("default::openmdao_cribdo.errors.RiskWar
 
 @pytest.fixture
 def cribdo(capsys):
+    # OpenMDAO warns of a name that another test in this process has used.
+    _problem_names[:] = [None if name == "short_column" else name for name in _problem_names]
+
     def run(command):
         try:
             status = main(command.split())
