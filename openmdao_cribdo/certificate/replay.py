@@ -31,7 +31,10 @@ def uncertainty_of(provenance: Record, model: str | None) -> Uncertainty:
 
 def fresh_samples_of(provenance: Record, risk: str | None) -> SampleSet:
     risk, drawn = _chosen(provenance, "samples", "risk", risk)
-    method, count, paths = drawn["method"], int(drawn["count"]), drawn["models"]
+    method, count = drawn["method"], int(drawn["count"])
+    # Risks behind the user's own components share one stream, of all their models side by side.
+    shared = (own for own in provenance["samples"].values() if own["seed"] == drawn["seed"])
+    paths = list(dict.fromkeys(path for own in (drawn, *shared) for path in own["models"]))
     key = {"importance sampling": "proposal", "surrogate": "picked"}.get(method)
     stored = provenance["models"][paths[0]].get(key) if key and len(paths) == 1 else None
     if len(paths) != 1 or (method != "fresh samples" and stored is None):

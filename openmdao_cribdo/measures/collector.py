@@ -21,6 +21,7 @@ class Collector:
         self._values: list[Array] = []
         self._ratios: list[Array] = []
         self._held, self._floor = 0, -np.inf
+        self._first: Array | None = None
         self._shift, self._sums, self._reach = 0.0, np.zeros(5), np.zeros(2)
 
     def add(self, values: Array, ratios: Array | None = None) -> None:
@@ -43,6 +44,10 @@ class Collector:
         mass = np.concatenate(self._ratios) / self.count if self._ratios else None
         return Empirical(self._values[0], mass, self.count)
 
+    def first(self) -> Array:
+        """Return the first values of the stream, with none left out: all, if there was room."""
+        return self.distribution().values if self._first is None else self._first
+
     def mean(self) -> tuple[float, float, float, float]:
         """Return the mean, its variance, and the most that one sample moved it down and up."""
         total, first, squares, cross, second = self._sums
@@ -63,6 +68,7 @@ class Collector:
         share = max(self.p or 0.0, 0.0 if self.threshold is None else so_far.bpof(self.threshold))
         keep = math.ceil(1.25 * share * self.count + 10 * math.sqrt(share * self.count) + 1000)
         if keep < self._held:
+            self._first = self.first()[: self._room // 2].copy()
             self._values = [so_far.top(keep)[0]]
             self._floor, self._held = float(self._values[0][-1]), keep
             # Later ties with the floor are dropped as the earlier ones were; none is needed.

@@ -18,7 +18,7 @@ from openmdao_cribdo.study.methods import check_possible, estimators_for
 from openmdao_cribdo.study.openmdao_problem import OpenMDAOProblem
 from openmdao_cribdo.study.optimality import with_optimality
 from openmdao_cribdo.study.problem import RiskProblem
-from openmdao_cribdo.study.sensitivities import keeping_runs, with_sensitivities
+from openmdao_cribdo.study.sensitivities import with_sensitivities
 
 
 def certify(
@@ -66,7 +66,7 @@ def certify(
     if surrogate or importance_sampling:
         check_possible(problem, "surrogate" if surrogate else "importance_sampling", False)
     study = OpenMDAOProblem(problem)
-    estimators = keeping_runs(estimators_for(study, surrogate, importance_sampling, False))
+    estimators = estimators_for(study, surrogate, importance_sampling, False)
     loop = Loop(study, estimators, Budget(study), confidence, count=num_samples, seed=seed)
     cheaper = None if surrogate else "surrogate=True"
     with progress.call("certify", cheaper, study.counts), problem.in_use(), problem.inspected():

@@ -15,11 +15,12 @@ import openmdao.api as om
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.rbdo.budget import OutOfRuns
-from openmdao_cribdo.reliability.sensitivity.moments import MOMENTS, by_moments
+from openmdao_cribdo.reliability.sensitivity.moments import by_moments
 from openmdao_cribdo.reliability.sensitivity.pathwise import Pull
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 from openmdao_cribdo.uncertainty.designs import standard_normal
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
+from openmdao_cribdo.uncertainty.shifts import MOMENTS
 
 # A difference is over this part of a standard deviation, which is well above a solver's noise. So
 # few of them take no more runs than the check of a model's own derivatives.

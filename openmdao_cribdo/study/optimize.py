@@ -34,7 +34,7 @@ from openmdao_cribdo.study.prices import PricedProblem
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.resampling import use_samples
 from openmdao_cribdo.study.result_record import publish
-from openmdao_cribdo.study.sensitivities import keeping_runs, with_sensitivities
+from openmdao_cribdo.study.sensitivities import with_sensitivities
 
 
 def optimize(
@@ -145,7 +145,7 @@ def _approximation(
     surrogate: bool,
     seed: int | None,
 ) -> Approximation:
-    estimators = keeping_runs(estimators_for(study, surrogate, importance_sampling or None, True))
+    estimators = estimators_for(study, surrogate, importance_sampling or None, True)
     rng = generator([seed, "adapt", *(model.seed for model in study.problem.models)])
     if surrogate:
         scattered = {

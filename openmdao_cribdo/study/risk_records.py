@@ -11,7 +11,6 @@ from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certificate.findings import VERDICTS, CertifiedRisk
-from openmdao_cribdo.measures.intervals import Interval
 from openmdao_cribdo.reliability.estimator import BOOTSTRAP, SURROGATE, Runs
 from openmdao_cribdo.reliability.exceedance import exceedance
 from openmdao_cribdo.reliability.screened import ScreenedEstimate
@@ -33,7 +32,9 @@ def record_of(
     """With no judgements, the risk has had no stage, and its record decides nothing."""
     definition, count = risk.risk, len(risk.low)
     ends = (np.nan, 0.0, 1.0) if definition.is_probability else (np.nan, -np.inf, np.inf)
-    intervals = np.array([j.interval for j in judgements] or [Interval(*ends)] * count).T
+    # An interval that is in doubt bounds nothing.
+    found = [(j.interval[0], *ends[1:]) if j.estimate.doubt else j.interval for j in judgements]
+    intervals = np.array(found or [ends] * count).T
     if definition.sign < 0 and not definition.is_probability:
         intervals = -intervals[[0, 2, 1]]
     verdicts = {j.verdict for j in judgements} or {"inconclusive" if risk.limited.any() else None}
@@ -92,11 +93,27 @@ def notes_on(risk: TrackedRisk, judgements: Sequence[Judgement]) -> list[str]:
         notes.append(f"The values of {name!r} are margins over the limits {definition.limit}.")
     if definition.is_relative:
         notes.append(f"Beside the PoF of {name!r}, each margin counts as a part of its threshold.")
+    if {j.verdict for j in judgements} - {None} == {"holds"}:
+        notes += _beyond_data(risk)
     if failed := runs_of(judgements).failed:
         notes.append(
             f"{failed:,} of the samples for {name!r} could not be evaluated, and count as failures."
         )
     return notes
+
+
+def _beyond_data(risk: TrackedRisk) -> list[str]:
+    """Note each kernel density whose data are too few to have seen the risk's tail."""
+    rarest = min(risk.high) if risk.risk.is_probability else risk.p
+    joints = filter(None, (model.uncertainty for model in risk.models))
+    return [
+        f"The kernel density of {name!r} has {count:,} values, too few to show a tail of "
+        f"{rarest:.3g}. So {risk.name!r} holds only for the kernels' own light tail, and the "
+        "confidence does not cover the data. With cr.fitted it does."
+        for joint in joints
+        for name, count in joint.smoothed_data.items()
+        if rarest and count * rarest < 1
+    ]
 
 
 def screened_count(judgements: Sequence[Judgement]) -> int:
@@ -140,7 +157,7 @@ def _curve(risk: TrackedRisk, judgements: Sequence[Judgement]) -> dict[str, Any]
     estimate, value = worst.estimate.deciding, worst.interval.estimate
     if estimate is not worst.estimate:
         value = estimate.interval(estimate.requirement.measure, worst.errors.holds).estimate
-    curve = exceedance(estimate, value, worst.errors.holds)
+    curve = {} if worst.estimate.doubt else exceedance(estimate, value, worst.errors.holds)
     if curve and estimate is not worst.estimate:
         curve["cautious"] = np.array(1.0)
     for key in curve.keys() & {"levels", "mean", "true", "predicted"}:

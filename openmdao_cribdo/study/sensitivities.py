@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certificate.record import Certificate
 from openmdao_cribdo.rbdo.design_problem import Model
-from openmdao_cribdo.reliability.estimator import Estimator
-from openmdao_cribdo.reliability.monte_carlo import MonteCarlo
 from openmdao_cribdo.reliability.requirement import Requirement
-from openmdao_cribdo.reliability.sensitivity.moments import MOMENTS
 from openmdao_cribdo.reliability.sensitivity.risks import RiskSlopes, slopes_of
-from openmdao_cribdo.reliability.sensitivity.samples import KeepingRuns
+from openmdao_cribdo.reliability.sensitivity.samples import Stage
 from openmdao_cribdo.reliability.verdicts import Judgement
 from openmdao_cribdo.study.nominal_slopes import through_nominal
 from openmdao_cribdo.study.prices import LEVEL, LOGARITHM, SCATTER, Rates
@@ -24,21 +21,17 @@ from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.risk_records import shaped
 from openmdao_cribdo.study.tracked_risk import TrackedRisk
 from openmdao_cribdo.uncertainty.joint import JointDistribution
+from openmdao_cribdo.uncertainty.shifts import MOMENTS
 
 # A risk with more entries times inputs than this keeps none of its own, or they would be megabytes.
 _NUMBERS_STORED = 20_000
-
-
-def keeping_runs(estimators: Mapping[Model, Estimator]) -> dict[Model, Estimator]:
-    """Return the estimators, with those of plain sampling made to keep what is needed here."""
-    return {m: KeepingRuns(e) if type(e) is MonteCarlo else e for m, e in estimators.items()}
 
 
 def with_sensitivities(
     problem: RiskProblem,
     certificate: Certificate,
     judgements: Sequence[Judgement],
-    estimators: Mapping[Model, Estimator],
+    models: Iterable[Model],
     rates: Rates | None = None,
     covers_fits: bool = False,
 ) -> Certificate:
@@ -47,16 +40,15 @@ def with_sensitivities(
     If the optimum ``covers_fits``, all are those of the cautious fit that it was held to.
     """
     slopes: dict[Requirement, RiskSlopes] = {}
-    for model, estimator in estimators.items():
-        for joint in {_joint(problem.risk(own.name)) for own in model.requirements} - {None}:
-            names = {r.name for r in problem.risks if _joint(r) is joint}
-            own = {each for each in model.requirements if each.name in names}
+    for model in models:
+        joints = model.distributions()
+        # Groups that draw apart from one distribution cannot be told from each other by it.
+        for joint in (joint for joint in joints if joints.count(joint) == 1):
+            own = {each for each in model.requirements if _joint(problem.risk(each.name)) is joint}
             judged = [j for j in judgements if j.estimate.requirement in own]
             priced = {each for each in own if _rate(rates, each).any()}
             try:
-                slopes |= slopes_of(
-                    cast(JointDistribution, joint), judged, estimator, priced, covers_fits
-                )
+                slopes |= slopes_of(Stage(joints, joint, covers_fits), judged, priced)
             except ValueError as error:  # A distribution may not exist with its moments moved.
                 note = f"{model.name!r} has no sensitivities: {error}"
                 certificate = replace(certificate, notes=[*certificate.notes, note])

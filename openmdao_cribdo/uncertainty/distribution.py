@@ -27,6 +27,7 @@ class Distribution(ABC):
     shape: tuple[int, ...] = ()
     is_discrete: bool = False
     assumption: str | None = None
+    data_count: int = 0  # The values that it smooths, if it is a kernel density.
     by_moments: bool = False
 
     @property

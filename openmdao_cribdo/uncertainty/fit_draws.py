@@ -77,11 +77,6 @@ class FitDraws:
         steps = self._steps(points @ self.to_own.T, k, False)[0]
         return points + np.tensordot(steps, self.from_own, (0, 0))
 
-    def from_fitted(self, points: Array, k: ArrayLike) -> tuple[Array, Array]:
-        """Return the inverse of `to_fitted`, and the logarithm of its Jacobian's determinant."""
-        steps, log_slopes = self._steps(points @ self.to_own.T, k, True)
-        return points + np.tensordot(steps, self.from_own, (0, 0)), log_slopes.sum(axis=0)
-
     def chained(self, points: Array, gradients: Array, k: int, is_inverse: bool = False) -> Array:
         """Return gradients (n, entries, dimension) by these points of draw k, from those by the
         fit's; or else the other way."""

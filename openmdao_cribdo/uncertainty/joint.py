@@ -1,6 +1,6 @@
 """The inputs as a function of independent standard normal variables."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.errors import check_choice, check_count, suggestion
-from openmdao_cribdo.uncertainty import shifts
 from openmdao_cribdo.uncertainty.conditional import Conditional, ConditionalMarginal, parents_first
 from openmdao_cribdo.uncertainty.copula import NormalCopula
 from openmdao_cribdo.uncertainty.correlation import correlated_pairs
@@ -96,10 +95,20 @@ class JointDistribution:
         clauses = {name: own.assumption for name, own in self._plain.items()}
         return [clause.format(name) for name, clause in clauses.items() if clause]
 
+    @property
+    def smoothed_data(self) -> dict[str, int]:
+        """The number of values behind each input that is a kernel density."""
+        return {name: own.data_count for name, own in self._plain.items() if own.data_count}
+
     def values_at(self, points: Array) -> dict[str, Array]:
         """Return each input's values at points of shape (m, dimension)."""
         values = self._values(self.copula.correlated(points), self._order, {})
         return {name: values[name] for name in self.marginals}
+
+    def table_at(self, points: Array) -> Array:
+        """Return the same values in the shape of the points, with a column for each entry."""
+        values = self.values_at(points).values()
+        return np.hstack([own.reshape(len(points), -1) for own in values], dtype=float)
 
     def normal_gradients(self, points: Array, gradients: Mapping[str, Array]) -> Array:
         """Return gradients by the standard normals, of shape (m, outputs, dimension).
@@ -178,30 +187,6 @@ class JointDistribution:
         wide = self.draws(1, np.random.default_rng(0)).widened(factors)
         points = wide.to_fitted(points, 0)
         return points, np.exp(-wide.log_ratios(points, 0))
-
-    def moved(self, label: str, mean: ArrayLike = 0.0, std: ArrayLike = 0.0) -> "JointDistribution":
-        """Return the map from standard normals, with these amounts added to an input's moments.
-
-        ``label`` is an input, whose entries all move, or one entry such as "x[2]". A family that
-        was given by its moments, or fitted, gets the new ones. Any other input is shifted, and
-        stretched about its mean. The stated correlations hold, and conditional inputs follow.
-        """
-        return shifts.moved(self, label, mean, std)
-
-    def value_shifts(self, points: Array, labels: Iterable[str] | None = None) -> shifts.Shifts:
-        """Return the derivatives of the values under `moved`, as ``[label]["mean" or "std"]``.
-
-        Each has the shape of ``points``, with a column for each scalar entry. By default there is
-        one for every input.
-        """
-        return shifts.value_shifts(self, points, labels)
-
-    def normal_shifts(self, points: Array, labels: Iterable[str] | None = None) -> shifts.Shifts:
-        """Return those of the points at which this distribution has the moved values, likewise.
-
-        No point gives a discrete input other values, so its derivatives are NaN.
-        """
-        return shifts.normal_shifts(self, points, labels)
 
     def _values(self, z: Array, names: list[str], known: Mapping[str, Array]) -> dict[str, Array]:
         values = dict(known)

@@ -51,7 +51,7 @@ class KernelDensity(Distribution):
 
     def __init__(self, centres: Array, counts: Array, bandwidth: float, sha256: str) -> None:
         self.centres, self.counts, self.bandwidth, self.sha256 = centres, counts, bandwidth, sha256
-        self._weights = counts / counts.sum()
+        self._weights, self.data_count = counts / counts.sum(), int(counts.sum())
         self.assumption = (
             f"beyond its data ({centres[0]:.4g} to {centres[-1]:.4g}) {{}} has the tail of its "
             "kernel density"

@@ -67,13 +67,6 @@ class Marginal:
         above, below = self.from_normal(z + STEP, values), self.from_normal(z - STEP, values)
         return (above - below).reshape(z.shape) / (2 * STEP)
 
-    def inverse_slope(self, z: Array, values: Values) -> Array:
-        """Return 1 / `slope`, from the density, which keeps its digits beside a bound."""
-        if self.is_discrete:
-            return np.full(z.shape, np.nan)
-        log_density = self.at(values).log_density(self.from_normal(z, values)).reshape(z.shape)
-        return np.sqrt(2 * np.pi) * np.exp(log_density + z**2 / 2)
-
 
 def as_distribution(source: Any, what: str) -> Distribution:
     """Return the distribution that a user gave. ``what`` begins an error."""

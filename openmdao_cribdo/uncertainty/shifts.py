@@ -1,23 +1,16 @@
 """How samples move with an input's mean or standard deviation, while the other is held."""
 
-from __future__ import annotations
-
 import copy
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.errors import check_choice
 from openmdao_cribdo.uncertainty.distributions import lognormal, weibull
+from openmdao_cribdo.uncertainty.joint import JointDistribution
 from openmdao_cribdo.uncertainty.marginal import Marginal, Values
 
-if TYPE_CHECKING:
-    from openmdao_cribdo.uncertainty.joint import JointDistribution
-
-Shifts = dict[str, dict[str, Array]]
+MOMENTS = ("mean", "std")
 _STEP = 1e-4  # of the input's scatter
 _RESHAPED = {"lognorm": lognormal, "weibull_min": weibull}  # A normal or a Gumbel only stretches.
 
@@ -25,22 +18,9 @@ _RESHAPED = {"lognorm": lognormal, "weibull_min": weibull}  # A normal or a Gumb
 class _Stretched(Marginal):
     """An input that is shifted, and stretched about its mean."""
 
-    def __init__(self, base: Marginal, mean: Array, std: Array) -> None:
+    def __init__(self, base: Marginal, shift: Array, widening: Array) -> None:
         self.name, self.shape, self.given = base.name, base.shape, base.given
-        self.is_discrete, self._base, self._shift, self._widening = (
-            base.is_discrete,
-            base,
-            mean,
-            std,
-        )
-        if not base.given:
-            self.distribution = base.distribution  # for correlations, which no stretch changes
-
-    def mean(self) -> Array:
-        return self._base.mean() + self._shift
-
-    def std(self) -> Array:
-        return self._base.std() + self._widening
+        self._base, self._shift, self._widening = base, shift, widening
 
     def from_normal(self, z: Array, values: Values) -> Array:
         x = self._base.from_normal(z, values)
@@ -50,78 +30,47 @@ class _Stretched(Marginal):
 
 
 def moved(
-    joint: JointDistribution, label: str, mean: ArrayLike, std: ArrayLike
+    joint: JointDistribution, name: str, mean: ArrayLike = 0.0, std: ArrayLike = 0.0
 ) -> JointDistribution:
-    """See `JointDistribution.moved`."""
-    base, chosen = _entries(joint, label)
-    shift, widening = chosen * np.asarray(mean), chosen * np.asarray(std)
-    result = copy.copy(joint)
+    """Return the map from standard normals, with these amounts added to an input's moments.
+
+    A family that was given by its moments, or fitted, gets the new ones. Any other input is
+    shifted, and stretched about its mean. The stated correlations hold, and conditional inputs
+    follow.
+    """
+    base, result = joint.marginals[name], copy.copy(joint)
     own = None if base.given else base.distribution
     family = _RESHAPED.get(getattr(own, "family_name", "")) if own and own.by_moments else None
     if family is None:
-        result.marginals = joint.marginals | {base.name: _Stretched(base, shift, widening)}
+        stretched = _Stretched(base, np.asarray(mean), np.asarray(std))
+        result.marginals = joint.marginals | {name: stretched}
         return result
-    reshaped = Marginal(base.name, family(base.mean() + shift, base.std() + widening))
-    result.marginals = joint.marginals | {base.name: reshaped}
-    entries = range(joint.dimension)[joint.slices[base.name]]
+    reshaped = Marginal(name, family(base.mean() + mean, base.std() + std))
+    result.marginals = joint.marginals | {name: reshaped}
+    entries = range(joint.dimension)[joint.slices[name]]
     if not joint.of_ranks and any(i in entries or j in entries for i, j in joint.pairs):
         result.copula = result.nataf_copula()
     return result
 
 
-def value_shifts(joint: JointDistribution, points: Array, labels: Iterable[str] | None) -> Shifts:
-    """See `JointDistribution.value_shifts`."""
+def value_shifts(
+    joint: JointDistribution, points: Array, name: str, entry: int | None = None
+) -> list[Array]:
+    """Return the derivatives of all the values by each of an input's `MOMENTS`, under `moved`.
 
-    def flat(other: JointDistribution, _: Marginal) -> Array:
-        return np.hstack([x.reshape(len(points), -1) for x in other.values_at(points).values()])
-
-    return _differences(joint, labels, flat)
-
-
-def normal_shifts(joint: JointDistribution, points: Array, labels: Iterable[str] | None) -> Shifts:
-    """See `JointDistribution.normal_shifts`.
-
-    An input that is given the moved one follows its value, and so keeps its own standard normal.
+    Each has the shape of ``points``. All the input's entries move, unless one is given.
     """
-    z, values = joint.copula.correlated(points), joint.values_at(points)
+    base = joint.marginals[name]
+    chosen = np.reshape([entry in (None, i) for i in range(base.size)], base.shape)
+    scatter, has_std = base.std(), np.isfinite(base.std()).all()
+    if not has_std:  # Its quantiles give a step, and the derivative by its std is NaN.
+        tails = np.multiply.outer([0.8, 0.2], np.ones(base.shape))
+        scatter = np.subtract(*base.distribution.ppf(tails))
+    step = _STEP * min(scatter[chosen & (scatter > 0)], default=1.0)
 
-    def coordinates(other: JointDistribution, base: Marginal) -> Array:
-        """The moved sample's original standard normals, to first order."""
-        own, moved_z = joint.slices[base.name], np.array(other.copula.correlated(points))
-        change = other.marginals[base.name].from_normal(z[:, own], values) - values[base.name]
-        moved_z[:, own] += change.reshape(len(z), -1) * base.inverse_slope(z[:, own], values)
-        return joint.copula.independent(moved_z)
+    def by(moment: str) -> Array:
+        up, down = (moved(joint, name, **{moment: h * chosen}) for h in (step, -step))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return (up.table_at(points) - down.table_at(points)) / (2 * step)
 
-    return _differences(joint, labels, coordinates)
-
-
-def _differences(
-    joint: JointDistribution,
-    labels: Iterable[str] | None,
-    of: Callable[[JointDistribution, Marginal], Array],
-) -> Shifts:
-    found: Shifts = {}
-    for label in joint.marginals if labels is None else labels:
-        base, chosen = _entries(joint, label)
-        scatter = base.std()
-        if not np.isfinite(scatter).all():  # Its quantiles give a step; "std" comes out as NaN.
-            scatter = np.subtract(
-                *base.distribution.ppf(np.multiply.outer([0.8, 0.2], np.ones(base.shape)))
-            )
-        step = _STEP * float(np.where(chosen & (scatter > 0), scatter, np.inf).min())
-        step, found[label] = step if step < np.inf else _STEP, {}
-        for moment in ("mean", "std"):
-            with np.errstate(invalid="ignore", divide="ignore"):
-                ends = [of(joint.moved(label, **{moment: h}), base) for h in (step, -step)]
-            is_defined = moment == "mean" or np.isfinite(base.std()).all()
-            found[label][moment] = (ends[0] - ends[1]) / (2 * step if is_defined else np.nan)
-    return found
-
-
-def _entries(joint: JointDistribution, label: str) -> tuple[Marginal, Array]:
-    """Return the input that a name or an entry's label stands for, and which entries are meant."""
-    if label in joint.marginals:
-        return joint.marginals[label], np.ones(joint.marginals[label].shape, bool)
-    check_choice("The input", label, joint.labels)
-    base = joint.marginals[label.rpartition("[")[0]]
-    return base, (np.array(base.labels) == label).reshape(base.shape)
+    return [by("mean"), by("std") if has_std else np.full(points.shape, np.nan)]

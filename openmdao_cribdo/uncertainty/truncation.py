@@ -45,6 +45,7 @@ class Truncated(Distribution):
         self.parent, self.lower, self.upper = parent, lower, upper
         self.shape = np.broadcast_shapes(parent.shape, lower.shape, upper.shape)
         self.is_discrete, self.assumption = parent.is_discrete, parent.assumption
+        self.data_count = parent.data_count
         # For each entry, the parent's flat index. A parent of a smaller shape serves several.
         self._index = np.broadcast_to(
             np.arange(np.prod(parent.shape, dtype=int)).reshape(parent.shape), self.shape

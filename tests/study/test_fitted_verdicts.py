@@ -153,3 +153,32 @@ def test_a_risk_behind_another_component_covers_the_data():
     certificate = cr.optimize(prob, confidence=0.95)
     least = 5e4 / (MEAN - STD * stats.nct.ppf(0.95, 7, 2.32635 * np.sqrt(8)) / np.sqrt(8))
     assert certificate.verdict == "holds" and least <= certificate.design["area"] <= 1.02 * least
+
+
+@pytest.mark.parametrize("method", METHODS[2:], ids=str)
+def test_the_index_and_the_design_point_are_both_those_of_the_fit(method):
+    load, area = cr.lognormal(5e4, 5e3), 300.0
+    risk = only_risk(
+        cr.certify(rod({"S": cr.fitted(COUPONS, "normal"), "F": load}, area=area), **method)
+    )
+    forces = np.linspace(6e4, 8e4, 20_001)
+    distances = np.hypot(stats.norm.isf(load.sf(forces)), (forces / area - MEAN) / STD)
+    force = forces[distances.argmin()]
+    assert risk.reliability_index == pytest.approx(distances.min(), rel=2e-3)
+    assert risk.design_points[0] == pytest.approx({"F": force, "S": force / area}, rel=2e-3)
+
+
+def test_a_refused_verdict_has_no_interval_and_points_to_the_few_data():
+    with pytest.warns(cr.RiskWarning, match="nothing is certified"):
+        certificate = cr.certify(rod(area=243.0), num_samples=40, importance_sampling=True)
+    risk = only_risk(certificate)
+    assert (risk.verdict, risk.lower, risk.upper, risk.curve) == ("inconclusive", 0, 1, {})
+    assert "as so few data allow: {'S': 8}" in " ".join(certificate.notes)
+
+
+@pytest.mark.parametrize(("limit", "is_noted"), [(1e-3, True), (0.25, False)])
+def test_a_kernel_density_that_holds_beyond_its_data_says_so(limit, is_noted):
+    strength = cr.truncated(cr.kernel_density(COUPONS[:5]), lower=0)
+    certificate = cr.certify(rod({"S": strength}, cr.PoFComp(threshold=0.0, limit=limit)))
+    assert certificate.verdict == "holds"
+    assert ("'S' has 5 values, too few" in " ".join(certificate.notes)) == is_noted

@@ -303,3 +303,37 @@ def test_a_response_that_scatter_multiplies_manyfold():
     found = cr.optimize(sized("L / (a * S)", inputs, risk), **SURROGATE)
     right = derivatives(lambda **m: rod_area("pof", 1e-3, **m), moments)
     assert_close(found, {"S": right["S"]}, 0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_back_off_does_not_move_them_from_the_limit(seed):
+    """The design's own PoF is up to a fifth below its limit, and a deeper tail has other slopes."""
+    moments, risk = {"L": (5.0, 0.5), "S": (2.5, 0.15)}, cr.PoFComp(threshold=1.0, limit=1e-3)
+    inputs = {name: cr.lognormal(*own) for name, own in moments.items()}
+    found = cr.optimize(sized("L / (a * S)", inputs, risk), 0.95, seed=seed, **WEIGHTED)
+    assert_close(found, derivatives(lambda **m: rod_area("pof", 1e-3, **m), moments), 0.015)
+
+
+def test_two_groups_behind_components_each_have_their_own():
+    def model(vec_size=1):
+        return om.ExecComp("g = 3 * x", shape=vec_size, has_diag_partials=True)
+
+    prob = om.Problem()
+    add = prob.model.add_subsystem
+    for name, std in (("a", 1), ("b", 2)):
+        samples = cr.Uncertainty({"x": cr.normal(0, std)}).sample(4096)
+        add(
+            name,
+            cr.SamplingGroup(
+                model=model, vec_size_option="vec_size", samples=samples, outputs=["g"]
+            ),
+        )
+        add(f"{name}_twice", om.ExecComp("h = 2 * g", shape=4096, has_diag_partials=True))
+        add(f"{name}_risk", cr.SuperquantileComp(alpha=0.9, limit=50.0))
+        prob.model.connect(f"{name}.g_samples", f"{name}_twice.g")
+        prob.model.connect(f"{name}_twice.h", f"{name}_risk.samples")
+    found = cr.certify(prob.setup())
+    for risk in found.risks.values():
+        assert_close(risk, {"x": {"mean": 6, "std": 6 * N.pdf(N.isf(0.1)) / 0.1}}, 0.03)
+    with pytest.raises(ValueError, match="of 'b', 'a'"):
+        found.fresh_samples("b_risk")

@@ -156,10 +156,7 @@ def test_the_maps_keep_the_values_and_give_the_ratio_of_densities(family, bounds
         mapped = draws.to_fitted(points, k)
         for name, values in truth.values_at(points).items():
             np.testing.assert_allclose(fit.values_at(mapped)[name], values, rtol=1e-7)
-        back, log_determinant = draws.from_fitted(mapped, k)
-        np.testing.assert_allclose(back, points, atol=1e-6)
-        squares = np.sum(mapped**2 - back**2, axis=1) / 2
-        np.testing.assert_allclose(draws.log_ratios(mapped, k), log_determinant + squares, 1e-9)
+        log_determinant = draws.log_ratios(mapped, k) - np.sum(mapped**2 - points**2, axis=1) / 2
         ends = [[draws.to_fitted(points + s * h, k) for s in (1, -1)] for h in 1e-4 * np.eye(3)]
         jacobians = np.stack([(up - down) / 2e-4 for up, down in ends], axis=-1)
         np.testing.assert_allclose(-np.linalg.slogdet(jacobians)[1], log_determinant, atol=1e-4)

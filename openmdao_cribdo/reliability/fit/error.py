@@ -37,7 +37,7 @@ class FitError:
     """
 
     def __init__(self, joints: Sequence[JointDistribution], error: float, is_driven: bool) -> None:
-        self._joints, self.error, self.is_driven = joints, error, is_driven
+        self.joints, self.error, self.is_driven = joints, error, is_driven
         self.count = min(2 ** math.ceil(math.log2(_BEYOND / min(error, 0.1))), _MOST_DRAWS)
         self.draws = self._drawn(1)
         self.data = {name: len(fit.data) for name, fit in self.draws.fits.items()}
@@ -80,10 +80,10 @@ class FitError:
 
     def _drawn(self, data_factor: float) -> FitDraws:
         rng = np.random.default_rng(0)
-        if len(self._joints) == 1:
-            return self._joints[0].draws(self.count, rng, data_factor, "sobol")
+        if len(self.joints) == 1:
+            return self.joints[0].draws(self.count, rng, data_factor, "sobol")
         # Separate sets of Sobol points are not independent of each other, row by row.
-        parts = [joint.draws(self.count, rng, data_factor) for joint in self._joints]
+        parts = [joint.draws(self.count, rng, data_factor) for joint in self.joints]
         return FitDraws.side_by_side(parts)
 
 

@@ -29,19 +29,22 @@ from openmdao_cribdo.reliability.screened import ScreenedEstimate
 from openmdao_cribdo.reliability.surrogate.corrected_tail import CorrectedEstimate, CorrectedTail
 from openmdao_cribdo.reliability.surrogate.mean import MeanEstimate, PredictedMean
 from openmdao_cribdo.reliability.surrogate.predicted_tail import PredictedTail
+from openmdao_cribdo.uncertainty.distribution import DEEPEST
+from openmdao_cribdo.uncertainty.marginal import STEP
 
 # Gives the estimate under a mixture of draws, which has these ratios at a `Reweighting`'s points.
 Under = Callable[[Band, Array], Estimate]
-_RAREST = 1e-100
+_RAREST, _MOST_STEPS = 1e-100, 50
 
 
 @dataclass(kw_only=True)
 class FittedEstimate(Estimate):
     """``ranks`` are those of the draws that bound it above (1) and below (-1).
 
-    ``error`` is that of its sampling, at this stage.
+    ``widened`` is the estimate that the runs gave, and ``error`` that of their sampling.
     """
 
+    widened: Estimate
     reweighting: Reweighting
     under: Under
     ranks: dict[int, int]
@@ -62,6 +65,10 @@ class FittedEstimate(Estimate):
     @property
     def deciding(self) -> Estimate:
         return self._ends[self._side]
+
+    @property
+    def deciding_band(self) -> Band:
+        return self._critical[self._side][0]
 
     @cached_property
     def fit(self) -> dict[str, Any]:
@@ -137,6 +144,7 @@ def covering(fit: FitError, estimates: Sequence[Estimate], error: float) -> list
                 doubt=each.doubt,
                 notes=each.notes,
                 design_points=[_under_fit(fit, point) for point in each.design_points],
+                widened=each,
                 reweighting=ways[own][0],
                 under=ways[own][1],
                 ranks={sign: rank[own, sign] for sign in (1, -1)},
@@ -152,6 +160,11 @@ def covering(fit: FitError, estimates: Sequence[Estimate], error: float) -> list
                 each.doubt = each.doubt or Doubt(
                     f"Under the worst fits that its data allow, the tail of {own.name!r} is worth "
                     f"only {size:.1f} samples, so nothing is certified. Use more samples."
+                )
+            if each.doubt:
+                each.notes.append(
+                    f"{own.name!r} was judged with up to {fit.factors.max():.2g} times the fitted "
+                    f"scatter, as so few data allow: {fit.data}. More specimens may settle it."
                 )
         elif not (isinstance(each, ScreenedEstimate) or own.is_certain):
             each.doubt = Doubt(f"The runs of {own.name!r} cannot cover the error of a fit.")
@@ -195,12 +208,31 @@ def _way_to_reweight(fit: FitError, estimate: Any) -> tuple[Reweighting, Under] 
 
 
 def _under_fit(fit: FitError, found: DesignPoint) -> DesignPoint:
-    """Return the same values of the inputs, with the tangent plane and its index under the fit."""
-    point = fit.wide.to_fitted(found.point[None], 0)
-    slopes = np.vstack([found.gradient, found.faces])
-    slopes = fit.wide.chained(point, slopes[None], 0, is_inverse=True)[0]
-    moved = replace(found, point=point[0], gradient=slopes[0], faces=slopes[1:])
-    if not found.slope:
-        return replace(moved, index=found.index * float(norm(point) / (norm(found.point) or 1.0)))
-    beyond = (found.index - found.direction @ found.point) * found.slope / moved.slope
-    return replace(moved, index=float(moved.direction @ point[0] + beyond))
+    """Return the design point of the fit itself, from that of the widened fit, with no run.
+
+    It is FORM (HL-RF) on the tangent plane in the inputs' own units, which is the very boundary
+    of a load over a strength. Where that fails, the point keeps its values.
+    """
+    inputs, steps = fit.joints[0].table_at, STEP * np.eye(len(found.point))
+    point = fit.wide.to_fitted(found.point[None], 0)[0]
+    index = found.index * float(norm(point) / (norm(found.point) or 1.0))
+    kept = replace(found, point=point, gradient=0 * point, index=index)
+
+    def rates(u: Array) -> Array:
+        return (inputs(u + steps) - inputs(u - steps)) / (2 * STEP)
+
+    gradient = fit.wide.chained(point[None], found.gradient[None, None], 0, is_inverse=True)[0, 0]
+    sizes = np.abs(table := rates(point)).max(axis=0) + 1e-300
+    slopes = np.linalg.lstsq(table / sizes, gradient)[0] / sizes
+    level = inputs(point[None])[0] @ slopes
+    level += (found.index - found.direction @ found.point) * found.slope
+    for _ in range(_MOST_STEPS):
+        if not (slope := norm(gradient := rates(point) @ slopes)):
+            break
+        index = (gradient @ point + level - inputs(point[None])[0] @ slopes) / slope
+        point, before = index * gradient / slope, point
+        if abs(index) > DEEPEST:  # Bounded inputs never reach the plane.
+            break
+        if norm(point - before) < 1e-3:
+            return replace(found, point=point, gradient=gradient, index=float(index))
+    return kept

@@ -9,8 +9,7 @@ import numpy as np
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.sensitivity.pathwise import Pull
 from openmdao_cribdo.uncertainty.joint import JointDistribution
-
-MOMENTS = ("mean", "std")
+from openmdao_cribdo.uncertainty.shifts import MOMENTS, moved, value_shifts
 
 
 def by_moments(joint: JointDistribution, pulls: Sequence[Pull]) -> tuple[Array, Array]:
@@ -47,21 +46,17 @@ def _shifts(joint: JointDistribution, normals: Array) -> Iterator[tuple[slice, i
     paired = {entry for pair in joint.pairs for entry in pair}
     for name, marginal in joint.marginals.items():
         own = joint.slices[name]
-        entries = range(own.start, own.stop)
         if marginal.is_discrete:
             continue
         # Only a family that is reshaped changes the copula that keeps its correlations.
         is_alone = not (name in parents or marginal.given)
-        if is_alone and not paired.isdisjoint(entries):
-            is_alone = joint.moved(name).copula is joint.copula
+        if is_alone and not paired.isdisjoint(range(own.start, own.stop)):
+            is_alone = moved(joint, name).copula is joint.copula
         if is_alone:
             alone = JointDistribution({name: marginal.distribution})
-            moves = [(own, own, alone.value_shifts(correlated[:, own])[name])]
-        else:
-            moves = (
-                (slice(i, i + 1), whole, joint.value_shifts(normals, [label])[label])
-                for i, label in zip(entries, marginal.labels, strict=True)
-            )  # type: ignore[assignment]
-        for moved, columns, shifts in moves:
-            for moment, key in enumerate(MOMENTS):
-                yield moved, moment, columns, shifts[key]
+            for moment, shifts in enumerate(value_shifts(alone, correlated[:, own], name)):
+                yield own, moment, own, shifts
+            continue
+        for entry, i in enumerate(range(own.start, own.stop)):
+            for moment, shifts in enumerate(value_shifts(joint, normals, name, entry)):
+                yield slice(i, i + 1), moment, whole, shifts

@@ -8,7 +8,7 @@ falls by a factor of e when its threshold rises by the tail's ``scale``, which g
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.sensitivity.regression import Regression
-from openmdao_cribdo.reliability.sensitivity.samples import Points
+from openmdao_cribdo.reliability.sensitivity.samples import Points, Sample
 
 # The edge of a tail is a kernel of this width, in scales. A uniform input's tail ends three away.
 _WIDTH, _REACH = 1 / 3, 4.5
@@ -56,15 +56,6 @@ class Pathwise:
     error: float
 
 
-class Predicted(NamedTuple):
-    """For values that are a predictor's: its error, the ``probability`` that true runs have
-    corrected, and those ``runs`` as normals and values."""
-
-    spread: float
-    probability: float | None = None
-    runs: tuple[Array, Array] | None = None
-
-
 class _Tail(NamedTuple):
     rows: Array
     weights: Array
@@ -76,64 +67,74 @@ class _Tail(NamedTuple):
         return float(np.linalg.norm(self.weights))
 
 
-def pathwise(
-    own: Requirement,
-    points: Points,
-    values: Array,
-    most: int,
-    predicted: Predicted | None = None,
-) -> Pathwise | None:
-    """Return it from at ``most`` so many points, or None if the samples cannot show it."""
-    spread, probability, runs = predicted or Predicted(0.0)
-    tail, is_shared = _tail(own, values, points.mass, probability), most < _FITTED
+def pathwise(own: Requirement, sample: Sample, most: int, has_price: bool) -> list[Pathwise]:
+    """Return it from at ``most`` so many points, or nothing if the sample cannot show it.
+
+    The first is at the tail that the measure has. If a probability ``has_price``, a second is at
+    its limit: that is the level which the driver holds, however far it has backed off.
+    """
+    points, values, is_shared = sample.points, sample.values, most < _FITTED
+    tail = _tail(own, values, points.mass, sample.probability)
     if tail is None:
-        return None
-    least = 3 * points.joint.dimension + 60
-    rows, weights = _near(values, points.mass, tail.probability, least)
-    rows, weights = (each[: max(min(most, _FITTED), least)] for each in (rows, weights))
-    fit = Regression(points.inputs(rows, is_shared), values[rows], weights)
-    spread, misplaced = math.hypot(spread, fit.spread), spread / tail.scale
-    # Near the end of a uniform input, a predictor in standard normals has its slope 8% off.
-    if (
-        runs
-        and len(ran := np.flatnonzero(np.isfinite(runs[1]))) > _PER_INPUT * points.joint.dimension
-    ):
-        away = (runs[1][ran] - np.median(values[tail.rows])) / (_REACH * tail.scale)
-        inputs = replace(points, normals=runs[0]).inputs(ran)
-        direct = Regression(inputs, runs[1][ran], 1 / (1 + away**2))
-        fit, spread = (direct, direct.spread) if direct.spread < spread else (fit, spread)
+        return []
+    fit, spread, rows = _regression(sample, tail, most)
+    misplaced = sample.spread
     if own.has_tail and not is_shared and spread < _FAITHFUL * tail.scale and (net := points.net):
-        guess = fit(net.inputs(slice(None), True))
-        # Far from the runs that it was fitted to, a polynomial may invent a failure region.
-        guess[net.mass * len(net.mass) > 10 * points.mass[rows].max() * len(values)] = -np.inf
-        known = points.normals[rows]
-        away = (net.normals - known.mean(axis=0)) / known.std(axis=0)
-        reach = np.sum(((known - known.mean(axis=0)) / known.std(axis=0)) ** 2, axis=1).max()
-        guess[np.sum(away**2, axis=1) > reach] = -np.inf
-        outside = (net.normals < known.min(axis=0)) | (net.normals > known.max(axis=0))
-        guess[outside.any(axis=1)] = -np.inf
+        guess = _on_net(fit, net, points, rows)
         finer = _tail(own, guess, net.mass, None)
-        if finer and abs(math.log(finer.scale / tail.scale)) > 4 * tail.noise:
-            finer = None
         start = Empirical(values, points.mass).quantile(tail.probability)
         seen = points.mass[values > start]
-        if finer and abs(net.mass[guess > start].sum() - seen.sum()) < 4 * np.linalg.norm(seen):
-            points, values, tail, misplaced = net, guess, finer, spread / finer.scale
-    rows, weights = tail.rows[:most], tail.weights[:most] / tail.weights[:most].sum()
-    gradients = fit.gradients(points.inputs(rows, is_shared))
-    level, scatter = (
-        Pull(points.normals[rows], gradients, weights, weights, spread * fit.doubt),
-        None,
-    )
-    if own.has_tail and spread > _FAITHFUL * tail.scale:
-        level = level._replace(
-            doubt=np.hypot(level.doubt, _jumps(own, points, values, tail, level))
-        )
-    if not own.has_tail:
-        away = values[rows] - weights @ values[rows]
-        scatter = level._replace(weights=weights * away / math.sqrt(weights @ away**2))
-    error = math.hypot(tail.noise * (1 + own.is_excess) ** 0.5, misplaced)
-    return Pathwise(level, scatter, tail.probability, tail.scale, error)
+        is_as_likely = abs(net.mass[guess > start].sum() - seen.sum()) < 4 * np.linalg.norm(seen)
+        if finer and is_as_likely and abs(math.log(finer.scale / tail.scale)) < 4 * tail.noise:
+            points, values, tail, misplaced = net, guess, finer, spread
+
+    def along(tail: _Tail) -> Pathwise:
+        rows, weights = tail.rows[:most], tail.weights[:most] / tail.weights[:most].sum()
+        gradients, scatter = fit.gradients(points.inputs(rows, is_shared)), None
+        level = Pull(points.normals[rows], gradients, weights, weights, spread * fit.doubt)
+        if not own.has_tail:
+            away = values[rows] - weights @ values[rows]
+            scatter = level._replace(weights=weights * away / math.sqrt(weights @ away**2))
+        elif spread > _FAITHFUL * tail.scale:
+            jumps = _jumps(own, points, values, tail, level)
+            level = level._replace(doubt=np.hypot(level.doubt, jumps))
+        error = math.hypot(tail.noise * (1 + own.is_excess) ** 0.5, misplaced / tail.scale)
+        return Pathwise(level, scatter, tail.probability, tail.scale, error)
+
+    is_held = has_price and own.is_probability and own.p
+    at_limit = _tail(own, values, points.mass, own.p) if is_held else None
+    return [along(each) for each in (tail, at_limit) if each]
+
+
+def _regression(sample: Sample, tail: _Tail, most: int) -> tuple[Regression, float, Array]:
+    """Return a fit of the quantity near its tail, its whole error, and the rows that are near."""
+    points, values, size = sample.points, sample.values, sample.points.joint.dimension
+    least = 3 * size + 60
+    near = _near(values, points.mass, tail.probability, least)
+    rows, weights = (each[: max(min(most, _FITTED), least)] for each in near)
+    fit = Regression(points.inputs(rows, most < _FITTED), values[rows], weights)
+    spread = math.hypot(sample.spread, fit.spread)
+    # Near the end of a uniform input, a predictor in standard normals has its slope 8% off.
+    if sample.runs and np.isfinite(sample.runs[1]).sum() > _PER_INPUT * size:
+        normals, true = (each[np.isfinite(sample.runs[1])] for each in sample.runs)
+        away = (true - np.median(values[tail.rows])) / (_REACH * tail.scale)
+        direct = Regression(points.joint.table_at(normals), true, 1 / (1 + away**2))
+        if direct.spread < spread:
+            return direct, direct.spread, rows
+    return fit, spread, rows
+
+
+def _on_net(fit: Regression, net: Points, points: Points, rows: Array) -> Array:
+    """Far from the runs that it was fitted to, a polynomial may invent a failure region."""
+    known = points.normals[rows]
+
+    def distances(normals: Array) -> Array:
+        return np.sum(((normals - known.mean(axis=0)) / known.std(axis=0)) ** 2, axis=1)
+
+    is_far = net.mass * len(net.mass) > 10 * points.mass[rows].max() * len(points.mass)
+    is_far |= distances(net.normals) > distances(known).max()
+    is_far |= ((net.normals < known.min(axis=0)) | (net.normals > known.max(axis=0))).any(axis=1)
+    return np.where(is_far, -np.inf, fit(net.inputs(slice(None), True)))
 
 
 def _jumps(own: Requirement, points: Points, values: Array, tail: _Tail, pull: Pull) -> Array:

@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.reliability.estimator import IMPORTANCE, Estimate, Estimator
-from openmdao_cribdo.reliability.fit.critical import limited_sides
+from openmdao_cribdo.reliability.estimator import BOOTSTRAP, FRESH, Estimate, Runs
 from openmdao_cribdo.reliability.fit.estimate import FittedEstimate
-from openmdao_cribdo.reliability.limit_state import LimitState
-from openmdao_cribdo.reliability.monte_carlo import MonteCarlo, SampleEstimate
+from openmdao_cribdo.reliability.monte_carlo import SampleEstimate
 from openmdao_cribdo.reliability.proposal import Proposal
-from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.surrogate.corrected_tail import CorrectedEstimate
 from openmdao_cribdo.reliability.surrogate.mean import MeanEstimate
+from openmdao_cribdo.reliability.verdicts import Judgement
 from openmdao_cribdo.uncertainty.joint import JointDistribution
 
-# Runs are kept up to 64 MB, and until a tail has so many, which leaves 3% of noise.
-_NUMBERS_KEPT, _ENOUGH = 2**23, 2000
+# Runs are used up to 64 MB, and until a tail has so many, which leaves 3% of noise.
+_NUMBERS_HELD, _ENOUGH = 2**23, 2000
 # The points on which a good fit stands in for importance samples. The column's PoF needs them all
 # to be within 2%.
 _NET = 2**16
@@ -44,106 +41,98 @@ class Points:
 
     def inputs(self, rows: Array | slice, is_shared: bool = False) -> Array:
         """Return these rows in the inputs' own units. Many callers had better share them all."""
-        if is_shared:
-            return self._inputs[rows]
-        normals = self.normals[rows]
-        values = self.joint.values_at(normals).values()
-        return np.hstack([own.reshape(len(normals), -1) for own in values]).astype(float)
+        return self._inputs[rows] if is_shared else self.joint.table_at(self.normals[rows])
 
     @cached_property
     def _inputs(self) -> Array:
-        return self.inputs(slice(None))
+        return self.joint.table_at(self.normals)
 
     @cached_property
     def net(self) -> Points | None:
         """Many more points of the same proposal, evenly spread, unless they take too much room."""
-        if self.proposal is None or 2 * _NET * self.joint.dimension > _NUMBERS_KEPT:
+        if self.proposal is None or 2 * _NET * self.joint.dimension > _NUMBERS_HELD:
             return None
         normals = self.proposal.draw(_NET, "sobol", np.random.default_rng(0))
         return Points(self.joint, normals, self.proposal.likelihood_ratios(normals) / _NET)
 
 
-class KeepingRuns(MonteCarlo):
-    """Plain sampling that keeps the first runs of its last stage. Its collectors forget order."""
+class Sample(NamedTuple):
+    """A requirement's quantity at some points.
 
-    def __init__(self, plain: MonteCarlo) -> None:
-        vars(self).update(vars(plain))
-        self.kept: _Tap | None = None
-
-    def estimate(self, state: LimitState, count: int, seed: int) -> list[Estimate]:
-        self.kept = None  # Free the last stage's first.
-        self.kept = _Tap(state, self.requirements)
-        return super().estimate(cast(LimitState, self.kept), count, seed)
-
-
-class _Tap:
-    """A limit state that notes what passes through it, and is otherwise the one that it wraps."""
-
-    def __init__(self, state: LimitState, requirements: Sequence[Requirement]) -> None:
-        self._state = state
-        self.points: list[Array] = []
-        self.quantities: dict[Requirement, list[Array]] = {own: [] for own in requirements}
-        rarest = min(own.p or (1e-9 if own.has_tail else 0.1) for own in requirements)
-        self._room = int(
-            min(_NUMBERS_KEPT / (state.dimension + len(requirements)), _ENOUGH / rarest)
-        )
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._state, name)
-
-    def values(self, points: Array) -> Array:
-        values = self._state.values(points)
-        if self._room > 0:
-            self.points.append(points[: self._room])
-            for own, parts in self.quantities.items():
-                parts.append(own.quantity(values[: self._room]).copy())
-            self._room -= len(points)
-        return values
-
-
-def reader(
-    joint: JointDistribution, estimator: Estimator | None, is_cautious: bool
-) -> Callable[[Estimate], tuple[Points, Array] | None]:
-    """Return what gives the points of an estimate of one stage, and its quantity at each.
-
-    Under the surrogate they are the predictor's. A screened entry and measured data have none.
-    Fitted inputs weigh them by the fit, or if it ``is_cautious`` by the draws that decide.
+    Where the ``values`` are a predictor's, ``spread`` is its error. True ``runs``, as normals and
+    values, have then corrected the ``probability`` beyond the threshold.
     """
-    known: dict[str, Points] = {}
 
-    def drawn(estimate: Estimate, ordered: Callable[[], Array]) -> tuple[Points, Array] | None:
-        own, runs = estimate.requirement, estimate.runs
-        if isinstance(estimate, CorrectedEstimate | MeanEstimate):
-            pool = estimate.prediction.pool
-            return known.setdefault(
-                "pool", Points(joint, pool.points, pool.mass)
-            ), estimate.prediction.of[own].values
-        if not isinstance(estimate, SampleEstimate):
+    points: Points
+    values: Array
+    spread: float = 0.0
+    probability: float | None = None
+    runs: tuple[Array, Array] | None = None
+
+
+class Stage:
+    """The samples behind one model's judgements. Its runs are drawn again from their seed.
+
+    They are those of ``joint``, which is one of the ``joints`` that make the model's points side
+    by side. Fitted inputs weigh them by the fit, or if it ``is_cautious`` by the draws that decide.
+    """
+
+    def __init__(
+        self, joints: list[JointDistribution], joint: JointDistribution, is_cautious: bool
+    ) -> None:
+        self.joint, self._is_cautious = joint, is_cautious
+        ends, place = np.cumsum([0, *(each.dimension for each in joints)]), joints.index(joint)
+        self._width, self._columns = ends[-1], slice(*ends[place : place + 2])
+        self._points: dict[object, Points] = {}
+
+    def sample(self, judgement: Judgement) -> Sample | None:
+        """A screened entry and measured data have none."""
+        estimate = judgement.estimate
+        if isinstance(estimate, FittedEstimate):
+            found = self._reweighted(estimate)
+        else:
+            found = self._as_run(estimate, judgement.interval.estimate)
+        if found and self._width > self.joint.dimension:
+            own = replace(found.points, normals=found.points.normals[:, self._columns])
+            return found._replace(points=own)
+        return found
+
+    def _reweighted(self, estimate: FittedEstimate) -> Sample | None:
+        if not (found := self._as_run(estimate.widened, None)):
             return None
-        if runs.method == IMPORTANCE and runs.record and len(values := ordered()) == runs.size:
-            if "drawn" not in known:
-                proposal = Proposal(**runs.record["proposal"])
-                count = min(runs.size, _NUMBERS_KEPT // joint.dimension)
-                normals = proposal.draw(count, "random", np.random.default_rng(runs.seed))
-                mass = proposal.likelihood_ratios(normals) / count
-                known["drawn"] = Points(joint, normals, mass, proposal)
-            return known["drawn"], values[: len(known["drawn"].mass)]
-        if isinstance(estimator, KeepingRuns) and estimator.kept:
-            if "kept" not in known:
-                normals = np.vstack(estimator.kept.points)
-                known["kept"] = Points(joint, normals, np.full(len(normals), 1 / len(normals)))
-            return known["kept"], np.concatenate(estimator.kept.quantities[own])
-        return None
+        each, band = estimate.reweighting, estimate.deciding_band if self._is_cautious else None
+        normals, mass = found.points.normals[:_REWEIGHTED], found.points.mass[:_REWEIGHTED]
+        ratios = each.ratios(band, each.fit.coordinates(normals))
+        mass = mass * ratios * len(found.values) / len(mass)
+        points = Points(self.joint, each.fit.wide.to_fitted(normals, 0), mass)
+        return Sample(points, found.values[:_REWEIGHTED], found.spread)
 
-    def read(estimate: Any) -> tuple[Points, Array] | None:
-        if not isinstance(estimate, FittedEstimate):
-            return drawn(estimate, lambda: estimate.collector.distribution().values)
-        each, side = estimate.reweighting, (limited_sides(estimate.requirement) or [1])[0]
-        if not (found := drawn(estimate.as_fitted, lambda: each.values)):
+    def _as_run(self, estimate: Estimate, value: float | None) -> Sample | None:
+        own = estimate.requirement
+        if isinstance(estimate, SampleEstimate) and estimate.runs.method != BOOTSTRAP:
+            values = estimate.collector.first()[: _NUMBERS_HELD // self._width]
+            if estimate.runs.method == FRESH:
+                enough = int(_ENOUGH / (own.p or (1e-9 if own.has_tail else 0.1)))
+                values = values[: 2 ** enough.bit_length()]  # So that many entries share points.
+            key = estimate.runs.method, len(values)
+            if key not in self._points:
+                self._points[key] = self._drawn(estimate.runs, len(values))
+            return Sample(self._points[key], values)
+        if not isinstance(estimate, CorrectedEstimate | MeanEstimate):
             return None
-        normals, mass = found[0].normals[:_REWEIGHTED], found[0].mass[:_REWEIGHTED]
-        band = each.critical(estimate.ranks[side], side)[0] if is_cautious else None
-        mass = mass * each.ratios(band, each.fit.coordinates(normals)) * len(found[1]) / len(mass)
-        return Points(joint, each.fit.wide.to_fitted(normals, 0), mass), found[1][:_REWEIGHTED]
+        pool, predicted = estimate.prediction.pool, estimate.prediction.of[own]
+        points = self._points.setdefault("pool", Points(self.joint, pool.points, pool.mass))
+        if isinstance(estimate, MeanEstimate):
+            return Sample(points, predicted.values, predicted.spread)
+        probability, tail = value if own.is_probability else None, estimate.tail
+        runs = estimate.points, tail.true
+        return Sample(points, predicted.values, tail.predicted.spread, probability, runs)
 
-    return read
+    def _drawn(self, runs: Runs, count: int) -> Points:
+        rng = np.random.default_rng(runs.seed)
+        if runs.method == FRESH or not runs.record:
+            normals = rng.standard_normal((count, self._width))
+            return Points(self.joint, normals, np.full(count, 1 / count))
+        proposal = Proposal(**runs.record["proposal"])
+        normals = proposal.draw(count, "random", rng)
+        return Points(self.joint, normals, proposal.likelihood_ratios(normals) / count, proposal)
