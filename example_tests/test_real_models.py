@@ -139,8 +139,11 @@ def first_order_pof(margin, marginals):
 def test_the_wing_in_trim_holds_by_form_on_the_users_own_problem():
     import aerostructural_wing as study
 
-    found = cr.optimize(study.risk_based(), confidence=0.95, surrogate=True)
+    prob, deterministic = study.risk_based(), study.aerostructural_wing().run_driver()
+    found = cr.optimize(prob, confidence=0.95, surrogate=True)
     assert (found.status, found.verdict) == ("converged", "holds")
+    calls = prob.model.mc.model_runs + prob.model.mc.linearizations
+    assert calls <= 15 * (deterministic.model_evals + deterministic.deriv_evals)
 
     def failure(inputs):
         own = study.aerostructural_wing(inputs.pop("E"), inputs.pop("strength"))

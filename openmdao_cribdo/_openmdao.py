@@ -8,6 +8,7 @@ so a release of OpenMDAO that moves one of these names fails there first. On a u
 import inspect
 import os
 import sys
+import warnings
 from collections.abc import (
     Callable,
     Collection,
@@ -521,7 +522,7 @@ def unseen(folder: str) -> Iterator[Callable[[om.Problem], bool]]:
     hooks.use_hooks = False
     os.environ.update(switches)
     try:
-        yield lambda problem: problem.msginfo.partition(" ")[2] in names
+        yield lambda problem: name_of(problem) in names
     finally:
         names[:], hooks.use_hooks = taken, hooked
         for name, value in environment.items():
@@ -529,6 +530,23 @@ def unseen(folder: str) -> Iterator[Callable[[om.Problem], bool]]:
                 del os.environ[name]
             else:
                 os.environ[name] = value
+
+
+def name_of(problem: om.Problem) -> str:
+    return str(problem.msginfo.partition(" ")[2])
+
+
+def with_its_reports(build: Callable[[], Any]) -> tuple[Any, dict[str, list[str]]]:
+    """Within `unseen`, return what ``build`` makes, and the keyword ``reports`` that it gave."""
+    unasked = "as_the_environment_says"  # No report has this name, so none is activated.
+    with mock.patch.dict(os.environ, TESTFLO_RUNNING="0", OPENMDAO_REPORTS=f"{unasked},"):
+        warnings.filterwarnings("ignore", f".*{unasked}")
+        made = build()
+    if not isinstance(made, om.Problem) or unasked in made._reports:
+        return made, {}
+    for owner in (made, made.driver):
+        om.clear_reports(owner)
+    return made, {"reports": made._reports}
 
 
 def inherited(system: System) -> tuple[dict[str, dict[str, Any]], str]:
@@ -699,9 +717,11 @@ def restart_approximations(root: om.Group) -> None:
 def only_between(root: om.Group, of: Sequence[str], wrt: Sequence[str]) -> Iterator[None]:
     """Linearise and solve only what lies between these variables, as ``compute_totals`` does."""
     meta, before = root._problem_meta, root._problem_meta["relevance"]
-    meta["relevance"] = relevance = get_relevance(
-        root, *root._get_totals_metadata(False, of, wrt)[:2]
+    ends = (
+        {s: {"source": s, "parallel_deriv_color": None} for s in map(root.get_source, names)}
+        for names in (of, wrt)
     )
+    meta["relevance"] = relevance = get_relevance(root, *ends)
     try:
         with relevance.active(root.linear_solver.use_relevance()), relevance.all_seeds_active():
             yield

@@ -95,8 +95,8 @@ def main():
         """The script sizes the twist and the spar for the least fuel, and trims the wing by the
         angle of attack. The empty weight, the range, Young's modulus and the yield stress become
         uncertain, and each inequality gets a bPoF of 1e-6. Each sample finds its own angle, in
-        about four runs, and is built anew, because two of its inputs are in the surface's
-        dictionary. `mc.trim_bounds` is the risk that it needs an angle beyond the script's bounds.
+        three or four runs, and is built anew, because two of its inputs are in the surface's
+        dictionary. One that needs an angle beyond the script's bounds fails every limit.
         The study takes some minutes; `--store runs.db` lets it resume."""
     )
     costs = [

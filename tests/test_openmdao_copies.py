@@ -30,6 +30,13 @@ def test_unseen(tmp_path, monkeypatch):
     om.Problem(name="unused", reports=False)
 
 
+@pytest.mark.parametrize(("given", "found"), [({}, {}), ({"reports": False}, {"reports": []})])
+def test_with_its_reports_and_name_of(given, found, tmp_path):
+    with _openmdao.unseen(str(tmp_path)):
+        made, asked = _openmdao.with_its_reports(lambda: om.Problem(name="a b", **given))
+    assert (_openmdao.name_of(made), asked) == ("a b", found)
+
+
 def test_inherited():
     prob = holding(om.ExecComp("y = x"))
     prob.model_options["c"] = {"shape": 2}

@@ -17,10 +17,9 @@ from openmdao_cribdo.execution.job import Job, value_key
 from openmdao_cribdo.sampling.arguments import built_for
 from openmdao_cribdo.sampling.dependence import fills_partials
 from openmdao_cribdo.sampling.inner_problem import InnerProblem, State, Tally
-from openmdao_cribdo.sampling.linearisation import Linearisation, Run
+from openmdao_cribdo.sampling.linearisation import Linearisation
 from openmdao_cribdo.sampling.model_spec import ModelSpec
 from openmdao_cribdo.sampling.solvers import uses_jacobian
-from openmdao_cribdo.sampling.trim import Trimming
 from openmdao_cribdo.sampling.trim_equations import TrimEquations
 
 _CACHED_POINTS, _CACHED_PROBLEMS = 2**17, 40
@@ -71,11 +70,6 @@ class Slot:
         if key not in self._equations:
             self._equations[key] = TrimEquations(self.inner, job.settings["trim"])
         return self._equations[key]
-
-    def trimming(self, job: Job, run: Run, rows: int) -> Trimming:
-        is_blind, may_leave = (name in job.settings for name in ("trim_is_blind", "trim_may_leave"))
-        equations = self.equations(job)
-        return Trimming(self.inner, self.linearisation, equations, is_blind, run, rows, may_leave)
 
     def nominal_solution(self, job: Job) -> State | None:
         """Return the solution at the job's design and nominal point, if the model finds it."""

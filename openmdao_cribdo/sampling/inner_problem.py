@@ -120,7 +120,8 @@ class InnerProblem:
         ]
 
     def is_discrete(self, name: str) -> bool:
-        return bool(self.start.discrete) and self.root.get_source(name) in self.start.discrete
+        may_be = bool(self.start.discrete) and name not in self._arguments
+        return may_be and self.root.get_source(name) in self.start.discrete
 
     def run(
         self, values: Mapping[str, Array], discrete: Mapping[str, Any], start: State | None = None

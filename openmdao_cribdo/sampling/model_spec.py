@@ -135,12 +135,7 @@ class ModelSpec:
             # A model that silences warnings as it is built, as Aviary does, must not silence ours.
             with _SETUP_LOCK, warnings.catch_warnings(), _openmdao.unseen(folder) as is_new:
                 given = self.build(size)
-                if isinstance(given, om.Problem) and not is_new(given):
-                    raise ValueError(
-                        "model returned a Problem that existed before the call. Every copy and "
-                        "every worker needs its own: move the lines that build it into the "
-                        "function."
-                    )
+                check_new(given, is_new)
                 copy = self._set_up(given, size, complex_step)
         except BaseException as error:
             shutil.rmtree(folder, ignore_errors=True)
@@ -207,6 +202,14 @@ class ModelSpec:
             if unsized and not self.shapes and "shape" in str(error):
                 raise UnsizedInputsError(unsized) from error
             raise
+
+
+def check_new(given: System | om.Problem, is_new: Callable[[om.Problem], bool]) -> None:
+    if isinstance(given, om.Problem) and not is_new(given):
+        raise ValueError(
+            "model returned a Problem that existed before the call. Every copy and every worker "
+            "needs its own: move the lines that build it into the function."
+        )
 
 
 def remove_folders(prefix: str) -> None:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from openmdao_cribdo.sampling import arguments, trim
 from openmdao_cribdo.sampling.copies import Copies, Slot
 from openmdao_cribdo.sampling.failures import reason_for
 from openmdao_cribdo.sampling.inner_problem import InnerProblem
-from openmdao_cribdo.sampling.linearisation import Blocks, Run, Sizes
+from openmdao_cribdo.sampling.linearisation import Blocks, Entries, Run, Sizes
 from openmdao_cribdo.sampling.model_spec import ModelSpec
 
 _ANCHORS = 4  # A driver's last designs, each for the samples and for the nominal point.
@@ -84,22 +85,21 @@ class Runner:
         values = {**design, **replace(job, design=design, columns=job.nominal).points()}
         key = _point_key(job, values)
         if key not in self._anchors:
-            slot: Slot | None = self._copies.get(1, False, {})
-            found = None
-            for is_last in (False, True):
-                assert slot is not None
-                with self._tally.shared(), suppress(Exception):
-                    trimming = slot.trimming(job, Run(values, job.discrete_inputs), 1)
-                    found = trimming.anchor(self._inputs(slot, job, job.nominal))
-                if found or is_last or not (slot := self._copies.renewed(slot)):
-                    break
+            slot = self._copies.get(1, False, {})
+            found = self._anchored(slot, job, values)
+            if found is None and (new := self._copies.renewed(slot)):
+                found = self._anchored(new, job, values)
             self._anchors = dict([*self._anchors.items(), (key, found)][-_ANCHORS:])
         return self._anchors[key]
 
-    def _inputs(self, slot: Slot, job: Job, names: Iterable[str]) -> Sizes:
-        """Return the sizes of those that a copy can be differentiated by."""
-        real = (name for name in names if name not in self.spec.arguments)
-        return {name: job.size(name) for name in real if not slot.inner.is_discrete(name)}
+    def _anchored(self, slot: Slot, job: Job, values: dict[str, Array]) -> trim.Anchor | None:
+        sampled = {name: job.size(name) for name in job.nominal if not slot.inner.is_discrete(name)}
+        with self._tally.shared(), suppress(Exception):
+            return self._trimming(slot, job, Run(values, job.discrete_inputs), 1).anchor(sampled)
+        return None
+
+    def _trimming(self, slot: Slot, job: Job, run: Run, rows: int) -> trim.Trimming:
+        return trim.Trimming(slot, job, partial(self._fill_held, slot, job), run, rows)
 
     def _run_rows(
         self, job: Job, points: dict, rows: slice, is_complex: bool, result: Result
@@ -172,7 +172,9 @@ class Runner:
             if "trim" not in job.settings:
                 slot.inner.run(*run)
                 return run, _read(slot.inner, job, rows, result)
-            run, faults = slot.trimming(job, run, count + _spare(job, count)).solve(self._anchor)
+            run, faults = self._trimming(slot, job, run, count + _spare(job, count)).solve(
+                self._anchor
+            )
         except (Exception, SystemExit) as error:
             return run, dict.fromkeys(range(count), reason_for(error))
         unsolved = {row: reason for row, reason in faults.items() if row < count}
@@ -198,16 +200,30 @@ class Runner:
         readouts = job.settings.get("readouts", ())
         of: Sizes = {name: size for name, size in job.outputs.items() if name not in readouts}
         blocks = {pair: block for pair, block in blocks.items() if pair[0] in of}
-        wrt, entries = self._inputs(slot, job, job.wrt), job.settings.get("entries", {})
-        held, equations = blocks, slot.equations(job) if "trim" in job.settings else None
-        if equations is not None:
-            of, wrt, entries = equations.widened(of, wrt, entries)
-            every = {name: job.size(name) for name in job.wrt} | dict(wrt)
-            held = trim.zero_blocks(len(next(iter(blocks.values()))), of, every)
-        keywords = {name: job.size(name) for name in job.wrt if name in self.spec.arguments}
+        wrt = {name: job.size(name) for name in job.wrt if not slot.inner.is_discrete(name)}
+        entries = job.settings.get("entries", {})
+        if "trim" in job.settings:
+            self._trimming(slot, job, run, len(next(iter(blocks.values())))).fill(
+                blocks, of, wrt, entries
+            )
+        else:
+            self._fill_held(slot, job, blocks, of, wrt, run, entries)
+
+    def _fill_held(
+        self,
+        slot: Slot,
+        job: Job,
+        blocks: Blocks,
+        of: Sizes,
+        wrt: Sizes,
+        run: Run,
+        entries: Entries,
+    ) -> None:
+        """Differentiate by inputs and arguments, with any trimmed variables held."""
+        keywords = {name: size for name, size in wrt.items() if name in self.spec.arguments}
         here = _outputs(slot.inner, of) if keywords else {}
-        if wrt:
-            slot.linearisation.fill(held, of, wrt, run, entries)
+        if inputs := {name: size for name, size in wrt.items() if name not in keywords}:
+            slot.linearisation.fill(blocks, of, inputs, run, entries)
 
         def outputs_at(values: Mapping[str, Array]) -> dict[str, Array]:
             try:
@@ -217,9 +233,7 @@ class Runner:
             except (Exception, SystemExit):
                 return {name: np.full(size, np.nan) for name, size in of.items()}
 
-        arguments.difference(held, here, keywords, self.spec, run.values, outputs_at)
-        if equations is not None:
-            trim.eliminate(equations, held, blocks)
+        arguments.difference(blocks, here, keywords, self.spec, run.values, outputs_at)
 
 
 def _outputs(inner: InnerProblem, sizes: Sizes) -> dict[str, Array]:

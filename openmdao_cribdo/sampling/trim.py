@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.execution.job import Failure
+from openmdao_cribdo.execution.job import Failure, Job
 from openmdao_cribdo.sampling import broyden
+from openmdao_cribdo.sampling.copies import Slot
 from openmdao_cribdo.sampling.failures import reason_for
-from openmdao_cribdo.sampling.inner_problem import InnerProblem, State
-from openmdao_cribdo.sampling.linearisation import Blocks, Linearisation, Run, Sizes
+from openmdao_cribdo.sampling.inner_problem import State
+from openmdao_cribdo.sampling.linearisation import Blocks, Entries, Run, Sizes
 from openmdao_cribdo.sampling.trim_equations import Part, TrimEquations
 
 _TOLERANCE = 1e-8  # Well below the 1e-6 to which drivers converge, and by which checks step.
@@ -41,34 +43,32 @@ class Anchor(NamedTuple):
 class Trimming:
     """The iteration for one batch of ``rows`` points on one copy.
 
-    The model's Jacobian is differenced here if it ``is_blind``, and gives no derivatives. If it
-    ``may_leave`` the bounds, a solution beyond them is one too, and the caller must look.
+    ``fill_held`` is like `Linearisation.fill`. The job's settings say whether the model gives no
+    Jacobian, which is then differenced here, and whether a solution beyond the bounds is one too.
     """
 
     def __init__(
-        self,
-        inner: InnerProblem,
-        linearisation: Linearisation,
-        equations: TrimEquations,
-        is_blind: bool,
-        run: Run,
-        rows: int,
-        may_leave: bool = False,
+        self, slot: Slot, job: Job, fill_held: Callable[..., None], run: Run, rows: int
     ) -> None:
-        self._inner, self._linearisation, self._equations = inner, linearisation, equations
-        self._is_blind, self._run, self._rows = is_blind, run, rows
+        inner, equations = slot.inner, slot.equations(job)
+        self._inner, self._linearisation, self._equations = inner, slot.linearisation, equations
+        self._fill_held, self._run, self._rows = fill_held, run, rows
+        self._is_blind = "trim_is_blind" in job.settings
         box = equations.box
         free = box._replace(lower=box.lower - np.inf, upper=box.upper + np.inf)
-        self._box = free if may_leave else box
+        self._box = free if "trim_may_leave" in job.settings else box
         self._is_complex = any(map(np.iscomplexobj, run.values.values()))
-        self._whole = {
-            part.name: np.broadcast_to(
-                run.values.get(part.name, inner.default(part.name)[: part.size]), (rows, part.size)
-            )
-            for part in equations.variables
-        }
         self._last: tuple[Array, int, Array] | None = None
         self._error: BaseException | None = None
+
+    @cached_property
+    def _whole(self) -> dict[str, Array]:
+        """The variables as they are given, with a row for each point."""
+        given, default = self._run.values, self._inner.default
+        return {
+            name: np.broadcast_to(given.get(name, default(name)[:size]), (self._rows, size))
+            for name, size, _ in self._equations.variables
+        }
 
     def solve(self, anchor: Anchor | None) -> tuple[Run, dict[int, Failure]]:
         """Leave the copy at the solution. Return the run that gives it, and the rows with none."""
@@ -82,7 +82,7 @@ class Trimming:
         return self._at(x), faults
 
     def anchor(self, sampled: Sizes) -> Anchor | None:
-        """Solve the one row, and linearise it by these inputs too, if that takes no runs."""
+        """Solve the one row, and linearise it by these inputs too, if the model has derivatives."""
         x, _, found = self._roots(None, _START_TOLERANCE)
         if not found[0]:
             return None
@@ -100,6 +100,28 @@ class Trimming:
         }
         better = self._box.clip(x[0] - inverse @ residuals)
         return Anchor(better, jacobian[0], self._run.values, slopes, state)
+
+    def fill(self, blocks: Blocks, of: Sizes, wrt: Sizes, entries: Entries) -> None:
+        """Write the derivatives at a run that is in trim, from those with the variables held.
+
+        By the implicit function theorem, dy/dp = y_p - y_x inv(r_x) r_p.
+        """
+        equations, held = self._equations, self._held(of, wrt, self._run, entries)
+        inverse = broyden.inverses(_jacobian(equations, held))
+        solved = {part.name: part.entries for part in equations.variables}
+        for p in wrt:
+            follows = -inverse @ _residual_rows(equations, held, p)
+            for y in of:
+                by_x = _gathered(equations.variables, {name: held[y, name] for name in solved})
+                blocks[y, p][:] = held[y, p] + by_x @ follows
+                if p in solved:
+                    blocks[y, p][:, :, solved[p]] = 0.0
+
+    def _held(self, of: Sizes, wrt: Sizes, run: Run, entries: Entries) -> Blocks:
+        of, wrt, entries = self._equations.widened(of, wrt, entries)
+        blocks = {(y, x): np.zeros((self._rows, of[y], wrt[x])) for y in of for x in wrt}
+        self._fill_held(blocks, of, wrt, run, entries)
+        return blocks
 
     def _roots(self, anchor: Anchor | None, tolerance: float) -> broyden.Roots:
         # With no nominal solution to start from, the bounds choose among several roots.
@@ -184,9 +206,7 @@ class Trimming:
     def _own_jacobians(self, x: Array, others: Sizes) -> tuple[Array, dict[str, Array]]:
         equations = self._equations
         self._residuals(x)
-        of, wrt, entries = equations.widened({}, others, {})
-        blocks = zero_blocks(self._rows, of, wrt)
-        self._linearisation.fill(blocks, of, wrt, self._at(x), entries)
+        blocks = self._held({}, others, self._at(x), {})
         by_others = {name: _residual_rows(equations, blocks, name) for name in others}
         return _jacobian(equations, blocks), by_others
 
@@ -194,25 +214,6 @@ class Trimming:
         if self._error is not None and not np.isfinite(residuals).all():
             return reason_for(self._error)
         return Failure("trim", self._equations.unsolved(x, residuals))
-
-
-def zero_blocks(rows: int, of: Sizes, wrt: Sizes) -> dict[tuple[str, str], Array]:
-    return {(y, x): np.zeros((rows, of[y], wrt[x])) for y in of for x in wrt}
-
-
-def eliminate(equations: TrimEquations, held: Blocks, blocks: Blocks) -> None:
-    """Write the derivatives in trim, from those with the variables ``held``.
-
-    By the implicit function theorem, dy/dp = y_p - y_x inv(r_x) r_p.
-    """
-    inverse = broyden.inverses(_jacobian(equations, held))
-    follows = {p: -inverse @ _residual_rows(equations, held, p) for _, p in blocks}
-    solved = {part.name: part.entries for part in equations.variables}
-    for (y, p), block in blocks.items():
-        by_x = _gathered(equations.variables, {name: held[y, name] for name in solved})
-        block[:] = held[y, p] + by_x @ follows[p]
-        if p in solved:
-            block[:, :, solved[p]] = 0.0
 
 
 def _gathered(parts: list[Part], arrays: Mapping[str, Array]) -> Array:

@@ -17,6 +17,7 @@ from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.sampling.adaptive_pof_comp import AdaptivePoFComp
+from openmdao_cribdo.sampling.cautions import listed
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 from openmdao_cribdo.study.tracked_risk import TrackedRisk, in_model_units, track
@@ -96,6 +97,9 @@ class RiskProblem:
             limited = [str(r.output) for r in self.risks_of(model) if r.limited.any()]
             for caution in model.cautions(limited):
                 self.note(caution.text, warn=True)
+            if "samples" in model.evaluator.unbounded_trim:
+                names = listed(model.evaluator.roles.choices.trim)
+                self.note(f"A sample that needs {names} beyond the bounds fails every limit.")
 
     @property
     def runs(self) -> int:

@@ -1,6 +1,7 @@
 """What a script declares carries over, and its constraints become the right risks."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import openmdao.api as om
@@ -157,12 +158,34 @@ def test_recorders_and_load_case(has_run):
     om.n2(prob, show_browser=False)
 
 
-def test_a_recorder_inside_the_model_is_said_to_be_left_out():
+def test_a_system_inside_the_model_is_recorded_at_the_nominal_point():
     def more(prob):
         prob.model.rod.add_recorder(om.SqliteRecorder("rod.sql"))
+        prob.model.nonlinear_solver.add_recorder(om.SqliteRecorder("solver.sql"))
 
-    with pytest.warns(cr.RiskWarning, match="inside 'rod' is left out"):
-        cr.under_uncertainty(changed(tie_rod, more), ROD, bpof=0.2)
+    with pytest.warns(cr.RiskWarning, match="on the solver of 'the model' is left out"):
+        prob = cr.under_uncertainty(changed(tie_rod, more), ROD, bpof=0.2, num_samples=64)
+    prob.run_driver()
+    prob.cleanup()
+    first, *_, last = om.CaseReader(prob.get_outputs_dir() / "rod.sql").get_cases("root.mc")
+    assert first["stress"] == pytest.approx(100) and "usage_samples" not in last.outputs
+    assert last["stress"] == pytest.approx(5e4 / prob["area"])
+
+
+@pytest.mark.filterwarnings("error:.*report")
+@pytest.mark.parametrize(
+    ("asked", "files"),
+    [({}, ["inputs.html"]), ({"reports": False}, []), ({"reports": ["n2"]}, ["n2.html"])],
+)
+def test_the_scripts_choice_of_reports(asked, files, monkeypatch):
+    def script():
+        return om.Problem(tie_rod().model, **asked)
+
+    monkeypatch.setenv("OPENMDAO_REPORTS", "inputs")
+    prob = cr.under_uncertainty(script, ROD, bpof=0.2, num_samples=64)
+    prob.run_model()
+    om.clear_reports(prob)
+    assert [file.name for file in Path().rglob("*.html")] == files
 
 
 @pytest.mark.filterwarnings("ignore::openmdao.utils.om_warnings.DerivativesWarning")

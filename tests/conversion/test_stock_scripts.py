@@ -158,9 +158,9 @@ def test_trim_and_the_bounds_of_its_variable(most, span):
     """With the narrow bounds, not even the start can be trimmed within them."""
     prob = cr.under_uncertainty(partial(aircraft, most), WEIGHT, pof=1e-3, trim={"alpha": "excess"})
     found = cr.optimize(prob, confidence=0.95, surrogate=True)
-    assert found.verdict == "holds" and list(found.risks) == ["mc.stress", "mc.trim_bounds"]
-    assert 1 < found.design["t"] / (HEAVIEST / 100) < 1.01
-    assert 1 - 1e-9 < found.design["span"] / span < 1.01
+    assert found.verdict == "holds" and "needs 'alpha' beyond the bounds fails" in str(found)
+    assert found.design["t"] > HEAVIEST / 100 and found.design["span"] > span * (1 - 1e-9)
+    assert found.objective < 1.01 * (HEAVIEST / 100 + 10 * span**2)
     assert prob["alpha"] == pytest.approx(np.arcsin(0.5 / found.design["span"]))
 
 

@@ -106,6 +106,18 @@ def test_it_takes_a_few_runs_a_sample():
     assert model.linearizations <= 3
 
 
+def test_the_start_follows_the_arguments_too():
+    def model(W):
+        return om.ExecComp(f"gap = 10 * alpha - {W}")
+
+    prob = started(
+        sampled(model, WEIGHTS, trim={"alpha": "gap"}, outputs=["alpha"], arguments=["W"])
+    )
+    prob.run_model()
+    np.testing.assert_allclose(prob.get_val("alpha_samples"), W / 10, 1e-8)
+    assert prob.model.mc.sampled_model.runs_per_sample == 1
+
+
 @either_path
 def test_complex_step_goes_through_it(way):
     found = trimmed(**way).check_totals("stress_samples", "t", method="cs", out_stream=None)

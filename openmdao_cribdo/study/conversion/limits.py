@@ -9,6 +9,7 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
+from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.bpof_comp import BPoFComp
 from openmdao_cribdo.components.pof_comp import PoFComp
 from openmdao_cribdo.components.risk_comp import RiskComp
@@ -22,6 +23,7 @@ from openmdao_cribdo.study.conversion.script import Declaration
 
 _COMPONENTS = {"pof": PoFComp, "bpof": BPoFComp}
 _SIGNS = {"upper": 1.0, "lower": -1.0}
+_LEAST_SCATTER = 1e-3  # Of a bound. The scatter of a constant is the noise of a trim.
 
 
 class Limit(NamedTuple):
@@ -39,6 +41,9 @@ class Limited(NamedTuple):
     bounds: Declared
     output: Variable
     limit: Limit
+
+    def where(self, kept: Array) -> Limited:
+        return self._replace(bounds=self.bounds.where(kept))
 
 
 def asked_limits(
@@ -83,20 +88,45 @@ def _called(constraints: Sequence[Declaration], measure: str, name: str) -> list
     return inequalities
 
 
-def risks_of(limited: Limited) -> Iterator[tuple[str, Risk]]:
-    """Yield a risk for the entries with each bound alone, and one for each entry with both."""
-    constraint, bounds, output, limit = limited
+def risks_of(
+    limited: Limited, stops: Sequence[Limited], scatter: Mapping[str, Array]
+) -> Iterator[tuple[str, Risk]]:
+    """Yield a risk for the entries with each bound alone, and a series for each of the others.
+
+    ``stops`` are the bounds of trimmed variables, beyond which a sample fails every limit.
+    """
+    key, bounds = limited.constraint.key, limited.bounds
     has = {side: np.isfinite(getattr(bounds, side)) for side in _SIGNS}
-    both = has["upper"] & has["lower"]
+    is_series = has["upper"] & has["lower"] | bool(stops)
     for side in _SIGNS:
-        if (alone := has[side] & ~both).any():
-            name = constraint.key if alone.all() else f"{constraint.key}_{side}"
-            yield name, _one_sided(limited._replace(bounds=bounds.where(alone)), side)
-    for place in np.flatnonzero(both):
-        entry = limited._replace(bounds=bounds.where(np.arange(len(both)) == place))
-        name = constraint.key if len(both) == 1 else f"{constraint.key}_{bounds.entries[place]}"
-        margins = Margins(list(_margins(entry)), of_a_difference(output.units))
-        yield name, Risk(limit.component(threshold=0.0, system="series"), margins)
+        if (alone := has[side] & ~is_series).any():
+            yield key if alone.all() else f"{key}_{side}", _one_sided(limited.where(alone), side)
+    for place in np.flatnonzero(is_series):
+        name = key if len(is_series) == 1 else f"{key}_{bounds.entries[place]}"
+        yield name, _any_way(limited.where(np.arange(len(is_series)) == place), stops, scatter)
+
+
+def _any_way(entry: Limited, stops: Sequence[Limited], scatter: Mapping[str, Array]) -> Risk:
+    """Return the risk that one entry passes a bound, or a trimmed variable does.
+
+    Each margin of those counts in its own scatter, so one that is far off leaves a bPoF as it is.
+    """
+
+    def spread(part: Pick) -> Array:
+        return np.fmax(scatter[part.of][part.entries], _LEAST_SCATTER / np.abs(part.factor))
+
+    parts, units = list(_margins(entry)), entry.output.units
+    own, *other_side = _margins(entry, is_relative=True)
+    for part in (part for stop in stops for part in _margins(stop, is_relative=True)):
+        parts.append(part._replace(factor=np.sign(part.factor) * spread(own) / spread(part)))
+    if other_side:
+        component = entry.limit.component(threshold=0.0, system="series")
+        return Risk(component, Margins(parts, of_a_difference(units)))
+    # Shift all the margins to the one bound, so that the risk reads in the values of the output.
+    side, bound = ("upper" if np.all(own.factor > 0) else "lower"), own.level
+    parts = [part._replace(factor=_SIGNS[side] * part.factor) for part in parts]
+    parts = [part._replace(level=part.level - bound / part.factor) for part in parts]
+    return _one_sided(entry, side, system="series")._replace(of=Margins(parts, units))
 
 
 def series_of(every: Sequence[Limited]) -> tuple[str, Risk]:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
 import openmdao.api as om
 
+from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.sampling.cautions import both_choices, listed
 from openmdao_cribdo.sampling.declared import Declared, resolved
@@ -15,6 +17,8 @@ from openmdao_cribdo.study.conversion.group import ScriptGroup
 from openmdao_cribdo.study.conversion.limits import Limit, Limited
 from openmdao_cribdo.study.conversion.script import Declaration, Script
 
+_PROBES = 3  # A scale need be right only within a small factor, and each costs a trim.
+
 
 class Restatement:
     """``group`` is in ``root``, and has its evaluator."""
@@ -22,6 +26,7 @@ class Restatement:
     def __init__(self, script: Script, root: om.Group, group: ScriptGroup) -> None:
         self._script, self._root, self._group = script, root, group
         self._roles = roles = group.evaluator.roles
+        self._start = {name: variable.default.ravel() for name, variable in roles.exposed.items()}
         self._responses: list[str] = []  # The variables that the driver reads at the nominal point.
         # These leave the driver, which would see a surrogate lose the curvature that they bring.
         self._solved = {x: y for x, y in roles.choices.trim.items() if x not in roles.exposed}
@@ -70,20 +75,17 @@ class Restatement:
                 f"depends on {listed(self._roles.sampled)}, unless it is in nominal_constraints. "
                 "Name the inputs that its constraints use, or give the model add_constraint."
             )
-        stops = self._trim_bounds(
-            min((each.limit for each in limited), key=lambda limit: limit.value, default=None)
-        )
+        stops = self._trim_bounds(limited[0].limit if limited else None)
         if system and limited:
             self._group.add(*limits.series_of(limited + stops))
             return
+        scatter = self._scatter(limited + stops) if stops else {}
         for one in limited:
-            for name, risk in limits.risks_of(one):
+            for name, risk in limits.risks_of(one, stops, scatter):
                 self._group.add(name, risk)
-        if stops:
-            self._group.add("trim_bounds", limits.series_of(stops)[1])
 
     def _trim_bounds(self, limit: Limit | None) -> list[Limited]:
-        """Return the bounds of trimmed variables to be limited, or else keep them nominal.
+        """Return the bounds of trimmed variables that each limit covers, or else keep them nominal.
 
         A sample that merely failed there would tell the driver nothing of the way back, and a
         script's start often cannot be trimmed within them. Samples that are counted still do fail.
@@ -101,6 +103,13 @@ class Restatement:
                 evaluator.unbounded_trim.add("samples")
                 found.append(Limited(each, bounds, self._limited_output(each), limit))
         return found
+
+    def _scatter(self, limited: list[Limited]) -> dict[str, Array]:
+        """Return the range of each entry over a few samples at the start, or NaN if they fail."""
+        evaluator, samples = self._group.evaluator, self._group.evaluator.samples
+        rows = self._roles.columns({n: samples[n][:_PROBES] for n in samples}, samples.units)
+        found = evaluator.probe(self._start, rows, [each.constraint.variable for each in limited])
+        return {name: np.fmax.reduce(v) - np.fmin.reduce(v) for name, v in found.values.items()}
 
     def _bounds(self, constraint: Declaration) -> Declared:
         root = self._roles.interface.probe.root
@@ -157,8 +166,7 @@ class Restatement:
 
     def _check_equalities(self, equalities: list[Declaration]) -> None:
         roles, evaluator = self._roles, self._group.evaluator
-        start = {name: variable.default.ravel() for name, variable in roles.exposed.items()}
-        moved = evaluator.moved(start, roles.constraints.open_equalities)
+        moved = evaluator.moved(self._start, roles.constraints.open_equalities)
         if not moved:
             return
         keys = [each.key for each in equalities if each.variable in moved] or moved

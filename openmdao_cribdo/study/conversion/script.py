@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import shutil
 import warnings
 from collections.abc import Iterable, Mapping
@@ -14,8 +15,9 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
+from openmdao_cribdo.components.cases import own_variables_of
 from openmdao_cribdo.errors import RiskWarning
-from openmdao_cribdo.sampling.model_spec import ModelSpec
+from openmdao_cribdo.sampling.model_spec import ModelSpec, check_new
 
 _KEPT = ("units", "flat_indices", "cache_linear_solution", "linear")
 _PLACES = ("work_dir", "coloring_dir")
@@ -58,12 +60,16 @@ class Script:
         self._folder = Path(spec.folder)
         try:
             with warnings.catch_warnings(), _openmdao.unseen(spec.folder) as is_new:
-                self._problem = problem = _as_problem(spec.build(2), is_new)
+                problem, self._reports = _openmdao.with_its_reports(lambda: spec.build(2))
+                check_new(problem, is_new)
+                if not isinstance(problem, om.Problem):
+                    system, problem = problem, om.Problem()
+                    problem.model.add_subsystem("model", system, promotes=["*"])
                 if not _openmdao.is_set_up(problem):
                     problem.setup()
         finally:
             shutil.rmtree(spec.folder, ignore_errors=True)
-        root = problem.model
+        self._problem, root = problem, problem.model
         found = root.get_io_metadata(("input", "output"), [], return_rel_names=False)
         self._names = {root.get_source(name): meta["prom_name"] for name, meta in found.items()}
         outputs = root.get_io_metadata("output", [], return_rel_names=False)
@@ -77,21 +83,27 @@ class Script:
             )
         )
         self.is_complex: bool = _openmdao.setup_arguments(problem)["force_alloc_complex"]
+        recorded = [system for system in root.system_iter() if _openmdao.recorders_on(system)]
+        self._inside = {
+            outputs[y]["prom_name"] for s in recorded for y in own_variables_of(s, "output")
+        }
 
-    def outer_problem(self, ranks: Any) -> om.Problem:
-        """Return an empty Problem with the script's name, options, driver and recorders.
+    def outer_problem(self, group: om.Group) -> om.Problem:
+        """Return a Problem with the script's name, options, reports, driver and recorders.
 
-        If the samples are split over ``ranks``, each rank has a Problem, and the first records.
+        ``group`` takes those of the systems inside the model, with their outputs. If it splits
+        the samples over ranks, each rank has a Problem, and the first records.
         """
-        own = self._problem
+        own, ranks = self._problem, group.options["comm"]
         options = {
             name: value
             for name, value in own.options.items()
             if not (name in _PLACES and Path(value).is_relative_to(self._folder))
         }
         recorders = [_openmdao.recorders_on(owner) for owner in (own, own.driver, own.model)]
+        recorders.append([r for s in own.model.system_iter() for r in _openmdao.recorders_on(s)])
         renewed = {each: self._renewed(each) for found in recorders for each in found}
-        self._warn_of_inner_recorders()
+        self._warn_of_solver_recorders()
         _openmdao.drop_recorders(own)
         _openmdao.recolor(own.driver)
         if ranks is not None and ranks.size > 1:
@@ -99,28 +111,28 @@ class Script:
 
             options["comm"] = MPI.COMM_SELF
             recorders = [[] if ranks.rank else found for found in recorders]
-        outer = om.Problem(driver=own.driver, name=own.msginfo.partition(" ")[2], **options)
+        outer = om.Problem(None, own.driver, name=_openmdao.name_of(own), **options | self._reports)
         for old, new in ((own, outer), (own.model, outer.model)):
             new.recording_options.update(dict(old.recording_options.items()))
-        for owner, found in zip((outer, outer.driver, outer.model), recorders, strict=True):
-            for recorder in found:
+        if self._inside:
+            group.recording_options["includes"] = sorted(map(glob.escape, self._inside))
+        for owner, found in zip((outer, outer.driver, outer.model, group), recorders, strict=True):
+            for recorder in dict.fromkeys(found):
                 owner.add_recorder(renewed[recorder])
         return outer
 
     def recorded(self, outputs: Iterable[str]) -> list[str]:
-        """Return the outputs that the driver's recorders ask for, unless they ask for all."""
+        """Return the outputs of recorded systems, and those that the driver's recorders name."""
         patterns = set(self._problem.driver.recording_options["includes"]) - {"*"}
-        return [name for name in outputs if any(fnmatchcase(name, each) for each in patterns)]
+        return [y for y in outputs if y in self._inside or any(fnmatchcase(y, p) for p in patterns)]
 
-    def _warn_of_inner_recorders(self) -> None:
-        root = self._problem.model
-        for system in root.system_iter(include_self=True):
-            owners = [system.nonlinear_solver, None if system is root else system]
-            if any(map(_openmdao.recorders_on, filter(None, owners))):
+    def _warn_of_solver_recorders(self) -> None:
+        for system in self._problem.model.system_iter(include_self=True):
+            if system.nonlinear_solver and _openmdao.recorders_on(system.nonlinear_solver):
                 warnings.warn(
-                    f"The recorder inside {system.pathname or 'the model'!r} is left out: it would "
-                    "mix the runs of all samples. Record the driver or the problem, or keep every "
-                    "run with store='runs.db'.",
+                    f"The recorder on the solver of {system.pathname or 'the model'!r} is left "
+                    "out: it would mix the iterations of all samples. Record the system or the "
+                    "driver, or keep every run with store='runs.db'.",
                     RiskWarning,
                     stacklevel=4,
                 )
@@ -139,16 +151,3 @@ class Script:
             stacklevel=2,
         )
         return om.SqliteRecorder(path)
-
-
-def _as_problem(given: Any, is_new: Any) -> om.Problem:
-    if not isinstance(given, om.Problem):
-        problem = om.Problem()
-        problem.model.add_subsystem("model", given, promotes=["*"])
-        return problem
-    if not is_new(given):
-        raise ValueError(
-            "model returned a Problem that existed before the call. Every copy and every worker "
-            "needs its own: move the lines that build it into the function."
-        )
-    return given

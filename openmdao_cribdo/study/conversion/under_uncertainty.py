@@ -79,9 +79,9 @@ def under_uncertainty(
         - ``perturb={"t": "multiply"}``, for a design variable that scatters about its value;
         - ``arguments=["E"]``, for a number in an option, which ``model`` takes as a keyword;
         - ``trim={"alpha": "L_equals_W"}``, for an equality that each sample adjusts itself to.
-          The pair leaves the driver, and ``alpha`` has its trimmed nominal value. To need a value
-          beyond its bounds is the risk ``"mc.trim_bounds"``, with the smallest of the limits; with
-          ``on_failure="fail"`` such a sample counts as a failure of every limit instead;
+          The pair leaves the driver, and ``alpha`` has its trimmed nominal value. A sample that
+          needs a value beyond its bounds fails every limit, so each limited entry is a series
+          risk of its own: ``"mc.usage"``, or ``"mc.usage_0"`` and so on for a vector;
         - ``nominal_constraints=["volume"]``, for what only the nominal design must meet.
 
     Raises
@@ -89,7 +89,7 @@ def under_uncertainty(
     ValueError
         For an unknown or connected input, a sampled design variable, or an equality that the
         uncertain inputs move and that is in neither ``trim`` nor ``nominal_constraints``. The
-        message has the line to write. Only an equality takes model runs to check, about six.
+        message has the line to write. Only an equality takes model runs, a dozen or so.
 
     Examples
     --------
@@ -118,8 +118,8 @@ def under_uncertainty(
     general, named = asked_limits(script.constraints, pof=pof, bpof=bpof)
     _check_unsampled(script, samples, options)
 
-    prob = script.outer_problem(options.get("comm"))
     group = ScriptGroup(model=model, samples=samples, **options)
+    prob = script.outer_problem(group)
     prob.model.add_subsystem(_GROUP, group, promotes=["*"])
     try:
         prob.setup()
