@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
-from scipy import special, stats
+from scipy import special
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
@@ -31,10 +31,10 @@ def frontier(
     """Optimize at each of these limits on a risk, and return the certificates in their order.
 
     The limits are taken from the loosest to the tightest. Each starts from a design that is
-    foreseen from the last optima and their prices, which saves runs. Each certificate stands alone,
-    with its own confidence, and one that has not converged comes with a RiskWarning. Afterwards the
-    problem has its own limits, samples and design again, and must be run before it is read.
-    `reporting.plot_frontier` draws the result.
+    foreseen from the last optima, which saves some runs of the driver. Each certificate stands
+    alone, with its own confidence and fresh runs, and one that has not converged comes with a
+    RiskWarning. Afterwards the problem has its own limits, samples and design again, and must be
+    run before it is read. `reporting.plot_frontier` draws the result.
 
     Parameters
     ----------
@@ -60,22 +60,19 @@ def frontier(
     problem = RiskProblem(prob)
     risks = _chosen(problem, risk)
     values, names = _checked(limits, risks[0]), [each.name for each in risks]
-    is_probability, side = risks[0].risk.is_probability, _side(risks[0])
     # An optimum moves nearly in proportion to the reliability index, or to a limit on a value.
-    places = -special.ndtri(values) if is_probability else values * (1 if side == "lower" else -1)
-    by_place = (
-        -stats.norm.pdf(places) / values if is_probability else np.where(side == "lower", 1, -1)
-    )
+    places = values * (1 if _side(risks[0]) == "lower" else -1)
+    places = -special.ndtri(values) if risks[0].risk.is_probability else places
     own, samples, start = _limits_of(risks), samples_in_use(problem), problem.design()
     found: dict[int, Certificate] = {}
-    path: list[tuple[float, Array, float, float]] = []
+    path: dict[float, Array] = {}  # The optima so far, by their places.
     try:
         for i in np.argsort(places, kind="stable"):
             before = problem.runs
             _set_limits(problem, {name: _moved(own[name], values[i]) for name in names}, samples)
             if path:
                 space = DesignSpace(problem)
-                space.move(np.clip(_foreseen(path[-2:], places[i]), *space.bounds))
+                space.move(np.clip(_foreseen(path, places[i]), *space.bounds))
             spent, new = problem.runs - before, optimize(prob, **options)
             problem.refresh()
             found[i] = replace(
@@ -83,11 +80,8 @@ def frontier(
                 model_runs=new.model_runs + spent,
                 optimization_runs=new.optimization_runs + spent,
             )
-            if new.feasible and new.objective is not None and DesignSpace.exists(problem):
-                prices = [new.risks[name].price for name in names]
-                price = np.nan if prices[0] is None else sum(map(np.nansum, prices))
-                slope = price * np.broadcast_to(by_place, values.shape)[i]
-                path.append((places[i], DesignSpace(problem).start, new.objective, slope))
+            if new.feasible and DesignSpace.exists(problem):
+                path[places[i]] = DesignSpace(problem).start
     finally:
         problem.refresh()
         _set_limits(problem, own, samples)
@@ -95,17 +89,11 @@ def frontier(
     return [found[i] for i in range(len(values))]
 
 
-def _foreseen(path: Sequence[tuple[float, Array, float, float]], place: float) -> Array:
-    """Go on along the last step of the design, as far as the prices say that the objective will."""
-    (first, old, was, old_slope), (last, new, objective, slope) = path[0], path[-1]
-    if last == first:
-        return new
-    step, ahead = last - first, place - last
-    part = ahead / step
-    rise = (slope + (slope - old_slope) * part / 2) * ahead
-    if objective != was and np.isfinite(rise):
-        part = float(np.clip(rise / (objective - was), part / 2, 2 * part))
-    return new + part * (new - old)
+def _foreseen(path: Mapping[float, Array], place: float) -> Array:
+    """Go on along the last step of the design."""
+    *_, first, last = min(path), *path
+    ahead = (place - last) / (last - first) if last > first else 0.0
+    return path[last] + ahead * (path[last] - path[first])
 
 
 def _chosen(problem: RiskProblem, name: str | None) -> list[TrackedRisk]:
