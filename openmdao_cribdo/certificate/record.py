@@ -32,22 +32,8 @@ _ADDED = {
     ),
 }
 _BY_INPUT = ["sensitivities", "sensitivity_errors"]
-_NUMBERS = [
-    "estimate",
-    "lower",
-    "upper",
-    "limit",
-    "threshold",
-    "sampled_value",
-    "pof",
-    "bpof",
-    "quantile",
-    "superquantile",
-    "buffer",
-    "reliability_index",
-    "price",
-    "price_error",
-]
+# The fields of a risk that are a number, or an array with one for each entry.
+_NUMBERS = [name for name, kind in get_type_hints(CertifiedRisk).items() if kind is Any]
 
 
 @dataclass(frozen=True)
@@ -216,12 +202,9 @@ def _check_complete(fields: dict[str, Any], version: float) -> None:
     """A lost field must not pass for one that is empty."""
     if version < 2:
         return
-    later = [_ADDED[number] for number in _ADDED if number > version]
-    for part, kind, records in (
-        (0, Findings, [fields]),
-        (1, CertifiedRisk, fields["risks"].values()),
-    ):
-        wanted = set(get_type_hints(kind)).difference(*(added[part] for added in later))
+    later = {key for number in _ADDED if number > version for _, key in _places(fields, number)}
+    for kind, records in ((Findings, [fields]), (CertifiedRisk, fields["risks"].values())):
+        wanted = get_type_hints(kind).keys() - later
         for name in (name for record in records for name in wanted - record.keys()):
             raise KeyError(name)
 

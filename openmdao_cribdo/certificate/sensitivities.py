@@ -9,10 +9,9 @@ import numpy as np
 
 from openmdao_cribdo._json import decoded_number
 from openmdao_cribdo.certificate.findings import CertifiedRisk, Findings
-from openmdao_cribdo.certificate.wording import listed, shown
+from openmdao_cribdo.certificate.table import rows_of
+from openmdao_cribdo.certificate.wording import listed, shown, with_error
 from openmdao_cribdo.measures.risk import PROBABILITIES, TITLES
-
-_MOST_ROWS = 5
 
 
 class Effect(NamedTuple):
@@ -61,22 +60,17 @@ def subject(certificate: Findings, name: str | None) -> str:
     return f"the {TITLES[risk.measure]} of {name}{entry}"
 
 
-def with_error(value: float, error: float) -> str:
-    return f"{value:.4g} +/- {float(f'{error:.1g}'):g}" if math.isfinite(value) else "unknown"
+def effect_cells(effects: list[Effect]) -> list[tuple[str, str, str]]:
+    """Return a table of the derivatives with their standard errors, under its head."""
+    rows = [(e.label, with_error(*e[2:4]), with_error(*e[4:])) for e in effects]
+    return [("input", "by its mean", "by its std"), *rows]
 
 
-def sensitivity_lines(certificate: Findings, name: str) -> list[str]:
-    """Return a table for the optimal objective, or if there is none for the risk of this name."""
-    which = None if certificate.sensitivities else name
-    if not (effects := ranked(certificate, which)):
-        return []
-    cells = [("input", "by its mean", "by its std")]
-    cells += [(e.label, with_error(*e[2:4]), with_error(*e[4:])) for e in effects[:_MOST_ROWS]]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = [f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in cells]
-    if len(effects) > _MOST_ROWS:
-        lines.append(f"  and {len(effects) - _MOST_ROWS:,} more in sensitivities")
-    return ["", f"Derivatives of {subject(certificate, which)}, strongest first", *lines]
+def chief_effects(certificate: Findings) -> tuple[str, list[Effect]]:
+    """Return a title and the effects on the optimal objective, or else on the nearest risk."""
+    name = None if certificate.sensitivities else rows_of(certificate)[0].path
+    title = f"Derivatives of {subject(certificate, name)}, strongest first"
+    return title, ranked(certificate, name)
 
 
 def price_text(risk: CertifiedRisk) -> str | None:

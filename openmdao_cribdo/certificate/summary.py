@@ -6,9 +6,15 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo.certificate.findings import CertifiedRisk, Findings
-from openmdao_cribdo.certificate.sensitivities import fit_text, price_text, sensitivity_lines
+from openmdao_cribdo.certificate.sensitivities import (
+    chief_effects,
+    effect_cells,
+    fit_text,
+    price_text,
+)
 from openmdao_cribdo.certificate.table import Row, rows_of, table
 from openmdao_cribdo.certificate.wording import (
+    aligned,
     constraint_text,
     input_text,
     listed,
@@ -25,6 +31,7 @@ _STATUS = {
     "interrupted": "INTERRUPTED: the run was stopped before the work was done.",
 }
 _MOST_INPUTS, _MOST_POINTS, _MOST_DETAILED, _MOST_NOMINAL = 8, 3, 2, 12
+_MOST_EFFECTS = 5
 
 
 def headline(certificate: Findings) -> str:
@@ -78,7 +85,7 @@ def summary(certificate: Findings) -> str:
     for row in _detailed(rows):
         own = [*_risk_lines(row.risk), *_cost_lines(certificate, row)]
         lines += ["", f"{row.name}:", *(f"  {line}" for line in own)]
-    lines += sensitivity_lines(certificate, path_of(certificate, rows[0])) if rows else []
+    lines += _sensitivity_lines(certificate) if rows else []
     for path, model in certificate.provenance.get("models", {}).items():
         lines += ["", f"Inputs of {path or 'the model'}", *(f"  {x}" for x in _input_lines(model))]
     lines += ["", f"Certifiability conditions met: {conditions(certificate)}."]
@@ -133,15 +140,17 @@ def _risk_lines(risk: CertifiedRisk) -> list[str]:
 
 
 def _cost_lines(certificate: Findings, row: Row) -> list[str]:
-    name = path_of(certificate, row)
-    risk, fit = certificate.risks[name], certificate.fits.get(name)
+    risk, fit = certificate.risks[row.path], certificate.fits.get(row.path)
     texts = filter(None, [price_text(risk), fit and fit_text(risk, fit)])
     return [line for text in texts for line in textwrap.wrap(text, 98, subsequent_indent="  ")]
 
 
-def path_of(certificate: Findings, row: Row) -> str:
-    """Return the name of a row's risk, without that of its entry."""
-    return row.name if row.name in certificate.risks else row.name.rpartition("[")[0]
+def _sensitivity_lines(certificate: Findings) -> list[str]:
+    title, effects = chief_effects(certificate)
+    lines = aligned(effect_cells(effects[:_MOST_EFFECTS]))
+    if len(effects) > _MOST_EFFECTS:
+        lines.append(f"and {len(effects) - _MOST_EFFECTS:,} more in sensitivities")
+    return ["", title, *(f"  {line}" for line in lines)] if effects else []
 
 
 def _reliability_lines(risk: CertifiedRisk) -> list[str]:

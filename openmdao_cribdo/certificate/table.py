@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from openmdao_cribdo.certificate.findings import VERDICTS, CertifiedRisk, Findings
-from openmdao_cribdo.certificate.wording import described, shown
+from openmdao_cribdo.certificate.wording import aligned, described, shown, with_error
 from openmdao_cribdo.measures.risk import PROBABILITIES
 
 _MOST_ROWS = 15
@@ -26,6 +26,7 @@ class Row(NamedTuple):
     risk: CertifiedRisk
     slack: float  # Below 1, the entry is near its limit or past it.
     entries: str
+    path: str  # The risk's name, without its entry.
 
 
 def rows_of(certificate: Findings) -> list[Row]:
@@ -37,25 +38,39 @@ def rows_of(certificate: Findings) -> list[Row]:
 
 def table(rows: list[Row]) -> list[str]:
     cells = [("risk", "measure", "estimate", "interval", "limit", "verdict", "")]
-    for name, risk, _, entries in rows[:_MOST_ROWS]:
+    for name, risk, _, entries, _ in rows[:_MOST_ROWS]:
         digits = 3 if risk.measure in PROBABILITIES else 5
         estimate, lower, upper = (shown(v, digits) for v in (risk.estimate, risk.lower, risk.upper))
         limit = (shown(risk.limit), risk.verdict) if risk.verdict else ("", "")
         cells.append((name, described(risk), estimate, f"{lower} to {upper}", *limit, entries))
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    lines = aligned(cells)
     if rest := Counter(row.risk.verdict or "no limit" for row in rows[_MOST_ROWS:]):
         counts = ", ".join(f"{verdict}: {count:,}" for verdict, count in rest.items())
         lines.append(f"and {rest.total():,} more in risks ({counts})")
     return lines
 
 
+def full_cells(certificate: Findings) -> list[list[Any]]:
+    """Return the table for a page, which has room for more digits and columns."""
+    head = ["risk", "measure", "limit", "on its own samples", "estimate", "interval", "verdict"]
+    cells: list[list[Any]] = [[*head, "price", ""]]
+    for name, risk, _, entries, _ in rows_of(certificate):
+        own = None if np.isnan(risk.sampled_value).all() else risk.sampled_value
+        verdict = (risk.verdict or "no limit") + " (in-sample)" * risk.in_sample
+        found = [risk.estimate, f"{shown(risk.lower)} to {shown(risk.upper)}", verdict]
+        price = None
+        if risk.price is not None:
+            price = with_error(np.nansum(risk.price), np.nansum(risk.price_error))
+        cells.append([name, described(risk), risk.limit, own, *found, price, entries])
+    return cells
+
+
 def _row(name: str, risk: CertifiedRisk) -> Row:
     if risk.verdict is None:
-        return Row(name, risk, np.inf, "")
+        return Row(name, risk, np.inf, "", name)
     slack, shape = _slack(risk), np.shape(risk.estimate)
     if slack.size == 1:
-        return Row(name, risk, slack.item(), "")
+        return Row(name, risk, slack.item(), "", name)
     at = np.unravel_index(slack.argmin(), shape)
     own: dict[str, Any] = {
         field: np.broadcast_to(value, shape)[at]
@@ -64,7 +79,8 @@ def _row(name: str, risk: CertifiedRisk) -> Row:
     }
     limited = np.isfinite(np.broadcast_to(risk.limit, shape)).sum()
     entries = f"worst of {limited:,} entries; {(slack < 1).sum():,} near or past the limit"
-    return Row(f"{name}[{', '.join(map(str, at))}]", replace(risk, **own), slack[at], entries)
+    label = f"{name}[{', '.join(map(str, at))}]"
+    return Row(label, replace(risk, **own), slack[at], entries, name)
 
 
 def _slack(risk: CertifiedRisk) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Numbers, and what a certificate is about, as short texts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,16 @@ def listed(parts: list[str], most: int = _MOST_LISTED) -> str:
     """Return the first few parts, and how many more there are."""
     more = len(parts) - most
     return ", ".join(parts[:most]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def with_error(value: float, error: float) -> str:
+    return f"{value:.4g} +/- {float(f'{error:.1g}'):g}" if np.isfinite(value) else "unknown"
+
+
+def aligned(cells: Sequence[Sequence[str]]) -> list[str]:
+    """Return the rows of a table as lines."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def span(value: Any) -> str:

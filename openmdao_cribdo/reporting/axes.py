@@ -1,13 +1,18 @@
-"""What all the plots share: colors, legends and labels."""
+"""What all the plots share: colors, legends, labels and the way onto a page."""
 
-from __future__ import annotations
+import base64
+import io
+from collections.abc import Callable, Iterable
+from html import escape
+from typing import Any
 
-from typing import TYPE_CHECKING, Any
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from openmdao_cribdo.certificate.markup import tag
 
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#c0392b", "#8a949e"
+Drawing = tuple[Callable[..., Any], str]  # A function of the axes, and its caption.
 
 
 def given_or_current(ax: Axes | None) -> Any:
@@ -36,3 +41,15 @@ def name_rows(ax: Axes, names: list[str]) -> None:
         range(len(names)), [n if len(n) <= 22 else f"...{n[-19:]}" for n in names], parse_math=False
     )
     ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def figures(drawings: Iterable[Drawing], height: float = 3.2) -> str:
+    parts = []
+    for draw, caption in drawings:
+        figure, image = Figure(figsize=(4.2, height), layout="constrained"), io.BytesIO()
+        draw(figure.add_subplot())
+        figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
+        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+        picture = f'<img alt="{escape(caption)}" src="{source}">'
+        parts.append(f"<figure>{picture}{tag('figcaption', caption)}</figure>")
+    return f'<div class="figures">{"".join(parts)}</div>'

@@ -1,18 +1,14 @@
 """Plots of a risk from its certificate alone, so under every method."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from openmdao_cribdo.certificate.findings import CertifiedRisk
 from openmdao_cribdo.certificate.wording import system_name
 from openmdao_cribdo.measures.risk import PROBABILITIES, TITLES
 from openmdao_cribdo.reporting.axes import BLUE, GREY, ORANGE, RED, label_axes, legend_above
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Probabilities are drawn down to this part of the least limit. Lower ones sit on that floor.
 _FLOOR = 1e-6
@@ -31,11 +27,8 @@ def plot_curve(risk: CertifiedRisk, output: str, ax: Axes) -> Axes:
         ax.axhline(p, color="black", ls=":", label="limit" if risk.alpha is None else "1 - alpha")
     ax.set_yscale("log")
     draw_bounds(risk, ax)
-    label_axes(
-        ax,
-        f"threshold on {_label(risk, output)}",
-        "probability" + ", cautious fit" * ("cautious" in curve),
-    )
+    which = ", cautious fit" * ("cautious" in curve)
+    label_axes(ax, f"threshold on {_label(risk, output)}", f"probability{which}")
     legend_above(ax, 3)
     return ax
 
@@ -61,19 +54,25 @@ def plot_density(risk: CertifiedRisk, output: str, ax: Axes) -> Axes:
     order, level = np.argsort(risk.curve["levels"]), _aim(risk)[0]
     edges, pof = risk.curve["levels"][order], risk.curve["pof"][order]
     ax.stairs(np.abs(np.diff(pof)) / np.diff(edges), edges, fill=True, color=GREY, alpha=0.6)
-    if np.isfinite(level):
-        ax.axvline(level, color=RED, lw=2.5, label="threshold")
-    if np.isfinite(
-        start := level - _entry(risk, risk.buffer) * (1 if risk.tail == "upper" else -1)
-    ):
-        ax.axvspan(start, level, color=ORANGE, alpha=0.25, lw=0, label="buffer")
-    for name, color in (("quantile", BLUE), ("superquantile", "black")):
-        if np.isfinite(value := _entry(risk, getattr(risk, name))):
-            ax.axvline(value, color=color, ls="--", label=name)
+    start = level - _entry(risk, risk.buffer) * (1 if risk.tail == "upper" else -1)
+    draw_levels(ax, level, start, _entry(risk, risk.quantile), _entry(risk, risk.superquantile))
     ax.set_yscale("log")
     label_axes(ax, _label(risk, output), "probability density of the tail")
     legend_above(ax)
     return ax
+
+
+def draw_levels(
+    ax: Axes, threshold: float, start: float, quantile: float, superquantile: float, alpha: str = ""
+) -> None:
+    """Mark those that are finite. The buffer goes from ``start`` to the threshold."""
+    if np.isfinite(threshold):
+        ax.axvline(threshold, color=RED, lw=2.5, label="threshold")
+    if np.isfinite(start):
+        ax.axvspan(start, threshold, color=ORANGE, alpha=0.25, lw=0, label="buffer")
+    for value, name, color in ((quantile, "", BLUE), (superquantile, "super", "black")):
+        if np.isfinite(value):
+            ax.axvline(value, color=color, ls="--", label=f"{name}quantile{alpha}")
 
 
 def plot_predictions(risk: CertifiedRisk, output: str, ax: Axes) -> Axes:

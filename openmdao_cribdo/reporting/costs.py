@@ -1,31 +1,27 @@
 """Plots of what safety costs: the frontier, and which inputs move the optimum."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 
+from openmdao_cribdo.certificate import markup
 from openmdao_cribdo.certificate.record import Certificate
-from openmdao_cribdo.certificate.sensitivities import ranked, subject, with_error
+from openmdao_cribdo.certificate.sensitivities import effect_cells, ranked, subject
 from openmdao_cribdo.errors import suggestion
 from openmdao_cribdo.measures.risk import PROBABILITIES, TITLES
-from openmdao_cribdo.reporting import markup
 from openmdao_cribdo.reporting.axes import (
     BLUE,
     GREY,
     ORANGE,
     RED,
+    figures,
     given_or_current,
     label_axes,
     legend_above,
     name_rows,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_ROWS = 10
 
@@ -123,10 +119,10 @@ def costs_section(certificate: Certificate) -> list[str]:
     """The ranked chart, beside the derivatives themselves with their standard errors."""
     if not (effects := ranked(certificate)):
         return []
-    rows = [[e.label, with_error(*e[2:4]), with_error(*e[4:])] for e in effects]
-    chart = markup.figures([(partial(plot_sensitivities, certificate, None), "Strongest first")])
-    table = markup.table([["input", "derivative by its mean", "by its std"], *rows], _MOST_ROWS)
+    chart = figures([(partial(plot_sensitivities, certificate, None), "Strongest first")])
+    table = markup.table(effect_cells(effects), _MOST_ROWS)
     return [
         markup.tag("h2", "What moves the optimal objective"),
+        markup.tag("p", "The table has its derivatives, with their standard errors."),
         f'<div class="beside">{chart}<div>{table}</div></div>',
     ]

@@ -1,25 +1,29 @@
 """The part of the report on what the certificate is about, with a plot of each uncertain input."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy import special
 
 from openmdao_cribdo._json import decoded_number
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.certificate import markup
 from openmdao_cribdo.certificate.wording import input_text, model_facts, stored_number
-from openmdao_cribdo.reporting import markup
-from openmdao_cribdo.reporting.axes import BLUE, GREY, RED, label_axes, legend_above
+from openmdao_cribdo.reporting.axes import (
+    BLUE,
+    GREY,
+    RED,
+    Drawing,
+    figures,
+    label_axes,
+    legend_above,
+)
 from openmdao_cribdo.reporting.run import Run
 from openmdao_cribdo.uncertainty.distribution import Distribution
 from openmdao_cribdo.uncertainty.records import QUANTILE_DEPTHS, Record, rebuilt
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_PLOTS, _MOST_ROWS, _HEIGHT = 24, 200, 2.3
 _BAND = np.array([0.05, 0.5, 0.95])
@@ -37,7 +41,7 @@ def inputs_section(run: Run) -> list[str]:
     return [
         markup.tag("h2", "Inputs"),
         markup.tag("p", "The run does not record its distributions. These are its samples."),
-        markup.figures(drawings[:_MOST_PLOTS], _HEIGHT),
+        figures(drawings[:_MOST_PLOTS], _HEIGHT),
     ]
 
 
@@ -53,7 +57,7 @@ def _of_model(run: Run, path: str, model: Record) -> list[str]:
 
     data = next(filter(None, (run.risks[n].inputs for n in own if n in run.risks)), None)
     names = sorted(inputs, key=lambda name: -sum(risk.importance.get(name, 0) for risk in risks))
-    drawings: list[markup.Drawing] = []
+    drawings: list[Drawing] = []
     for name in names[:_MOST_PLOTS]:
         if "distribution" in inputs[name]:
             marks = [point[name] for risk in risks for point in risk.design_points[:1]]
@@ -64,7 +68,7 @@ def _of_model(run: Run, path: str, model: Record) -> list[str]:
         markup.tag("h2", f"Inputs of {path or 'the model'}"),
         markup.table(rows),
         markup.facts(model_facts(model, _MOST_ROWS)),
-        markup.figures(drawings, _HEIGHT),
+        figures(drawings, _HEIGHT),
     ]
     if len(inputs) > _MOST_PLOTS:
         text = f"{_MOST_PLOTS} of {len(inputs):,} inputs are drawn. The certificate's JSON has all."

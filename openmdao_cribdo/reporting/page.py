@@ -11,18 +11,19 @@ from typing import Any
 
 import numpy as np
 
+from openmdao_cribdo.certificate.markup import facts, table, tag
 from openmdao_cribdo.certificate.record import Certificate
 from openmdao_cribdo.certificate.sensitivities import fit_text, price_text, ranked
-from openmdao_cribdo.certificate.summary import headline, mood, path_of
-from openmdao_cribdo.certificate.table import rows_of
-from openmdao_cribdo.certificate.wording import described, shown
+from openmdao_cribdo.certificate.summary import headline, mood
+from openmdao_cribdo.certificate.table import full_cells, rows_of
+from openmdao_cribdo.certificate.wording import described
 from openmdao_cribdo.files.paths import PathLike, replacing
 from openmdao_cribdo.measures.risk import TITLES
 from openmdao_cribdo.reporting import plots
+from openmdao_cribdo.reporting.axes import Drawing, figures
 from openmdao_cribdo.reporting.certified_tail import plot_entries, plot_predictions
 from openmdao_cribdo.reporting.costs import costs_section, plot_sensitivities
 from openmdao_cribdo.reporting.inputs import inputs_section
-from openmdao_cribdo.reporting.markup import Drawing, facts, figures, table, tag
 from openmdao_cribdo.reporting.reliability import design_point_table, reliability_drawings
 from openmdao_cribdo.reporting.run import RecordedRisk, Run
 from openmdao_cribdo.reporting.tables import compare_runs
@@ -95,7 +96,7 @@ def _sections(run: Run) -> list[str]:
 
 def _by_urgency(run: Run) -> list[str]:
     certificate = run.certificate
-    first = [path_of(certificate, row) for row in rows_of(certificate)] if certificate else []
+    first = [row.path for row in rows_of(certificate)] if certificate else []
     return [name for name in dict.fromkeys([*first, *run.risks]) if name in run.risks]
 
 
@@ -119,16 +120,7 @@ def _risk_table(run: Run) -> str:
     if (certificate := run.certificate) is None:
         own = [[name, described(r), r.limit, r.value] for name, r in run.risks.items()]
         return table([["risk", "measure", "limit", "on its own samples"], *own], _MOST_ROWS)
-    head = ["risk", "measure", "limit", "on its own samples", "estimate", "interval", "verdict", ""]
-    rows: list[list[Any]] = [head]
-    for name, risk, _, entries in rows_of(certificate):
-        value = None if np.isnan(risk.sampled_value).all() else risk.sampled_value
-        verdict = (risk.verdict or "no limit") + " (in-sample)" * risk.in_sample
-        interval = f"{shown(risk.lower)} to {shown(risk.upper)}"
-        rows.append(
-            [name, described(risk), risk.limit, value, risk.estimate, interval, verdict, entries]
-        )
-    return table(rows, _MOST_ROWS)
+    return table(full_cells(certificate), _MOST_ROWS)
 
 
 def _risk_section(run: Run, risk: RecordedRisk) -> list[str]:

@@ -1,10 +1,7 @@
 """Plots of a recorded run. Each draws on the axes given, or on pyplot's, and returns them."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from openmdao_cribdo.certificate.findings import CertifiedRisk
 from openmdao_cribdo.errors import suggestion
@@ -21,9 +18,6 @@ from openmdao_cribdo.reporting.axes import (
 from openmdao_cribdo.reporting.reliability import plot_design_points
 from openmdao_cribdo.reporting.run import RecordedRisk, Run
 from openmdao_cribdo.reporting.tail_view import TailView
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_INPUTS, _MOST_LINES = 12, 12
 
@@ -42,15 +36,8 @@ def plot_histogram(risk: RecordedRisk | CertifiedRisk, ax: Axes | None = None) -
     values = view.sign * view.g.values[finite]
     edges = np.histogram_bin_edges(values, int(np.clip(len(values) ** 0.5 / 2, 10, 80)))
     ax.hist(values, edges, weights=view.mass[finite] / np.diff(edges)[0], color=GREY, alpha=0.6)
-    level = f"{1 - view.p:.10g}"
-    if view.threshold is not None:
-        ax.axvline(view.sign * view.threshold, color=RED, lw=2.5, label="threshold")
-    if view.buffer_start is not None and view.threshold is not None:
-        ends = view.sign * view.buffer_start, view.sign * view.threshold
-        ax.axvspan(*ends, color=ORANGE, alpha=0.25, lw=0, label="buffer")
-    for value, name, color in ((view.quantile, "", BLUE), (view.superquantile, "super", "black")):
-        if np.isfinite(value):
-            ax.axvline(view.sign * value, color=color, ls="--", label=f"{name}quantile, {level}")
+    levels = view.threshold, view.buffer_start, view.quantile, view.superquantile
+    certified_tail.draw_levels(ax, *view.sign * np.array(levels), f", {1 - view.p:.10g}")
     if view.p < 1e-3:  # The tail would be invisible on a linear axis.
         ax.set_yscale("log")
         ax.set_ylim(bottom=1e-3 * view.p / np.ptp(edges))
@@ -79,7 +66,7 @@ def plot_exceedance(risk: RecordedRisk | CertifiedRisk, ax: Axes | None = None) 
     if np.isfinite(values[0]):  # bPoF is p at the threshold that is the mean of the tail of p.
         means = np.cumsum(mass * values) / total
         ax.plot(view.sign * means[shown], total[shown], color=ORANGE, label="bPoF")
-    if view.threshold is not None:
+    if np.isfinite(view.threshold):
         ax.axvline(view.sign * view.threshold, color=RED, lw=2.5, label="threshold")
     if risk.limit is not None and risk.tail_probability:
         ax.axhline(risk.tail_probability, color="black", ls=":", label="limit")
@@ -149,8 +136,8 @@ def _without_samples(risk: RecordedRisk | CertifiedRisk) -> tuple[CertifiedRisk,
     if isinstance(risk, CertifiedRisk):
         if not risk.curve:
             raise ValueError(
-                "The certificate has no tail of this risk: it is a mean or a constant, or is from "
-                "an older release. Draw the risk of a recorded run, from cr.read_run."
+                "The certificate has no tail of this risk: it is a mean or a constant, its verdict "
+                "was refused, or it is from an older release. Draw the risk from cr.read_run."
             )
         return risk, "output"
     is_all = risk.samples is None and risk.certified is not None and risk.certified.curve

@@ -1,31 +1,35 @@
 """The part of the report on a risk's reliability index, design points and importance factors."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy import special
 
 from openmdao_cribdo._json import decoded_number
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.certificate import markup
 from openmdao_cribdo.certificate.findings import CertifiedRisk
 from openmdao_cribdo.measures.risk import TITLES
-from openmdao_cribdo.reporting import markup
-from openmdao_cribdo.reporting.axes import BLUE, GREY, RED, label_axes, legend_above, name_rows
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from openmdao_cribdo.reporting.axes import (
+    BLUE,
+    GREY,
+    RED,
+    Drawing,
+    label_axes,
+    legend_above,
+    name_rows,
+)
 
 _MOST_ROWS, _MOST_POINTS, _MOST_INDICES = 10, 6, 4
 # Neighbouring entries have design points within so many standard deviations, of which one is shown.
 _SAME = 0.5
 
 
-def reliability_drawings(risk: CertifiedRisk, inputs: dict[str, Any]) -> list[markup.Drawing]:
+def reliability_drawings(risk: CertifiedRisk, inputs: dict[str, Any]) -> list[Drawing]:
     """``inputs`` has the certificate's record of each uncertain input."""
-    drawings: list[markup.Drawing] = []
+    drawings: list[Drawing] = []
     if risk.reliability_index is not None:
         drawings.append((partial(plot_index, risk), "Reliability index"))
     if risk.design_points and inputs:

@@ -30,7 +30,7 @@ class TailView:
         worst = int(np.argmax(closeness))
         worst = risk.certified.curve.get("entry", worst) if risk.certified else worst
         self.g = entries[worst]
-        self.threshold = None if np.isnan(levels[worst]) else float(levels[worst])
+        self.threshold = float(levels[worst])  # NaN if there is none.
         if p is None and risk.is_probability:
             p = getattr(self.g, risk.measure)(self.threshold) or None
         self.p: float = _DEFAULT_TAIL if p is None or p == 1 else p
@@ -48,8 +48,7 @@ class TailView:
         self.label += f" [{risk.units}]" if risk.units and not risk.is_relative else ""
 
     @property
-    def buffer_start(self) -> float | None:
-        """bPoF's lambda, where there is a buffer between it and the threshold."""
-        if self.threshold is None or not 0 < self.g.bpof(self.threshold) < 1:
-            return None
-        return self.g.buffer_start(self.threshold)
+    def buffer_start(self) -> float:
+        """bPoF's lambda, or NaN if there is no buffer between it and the threshold."""
+        has_buffer = np.isfinite(self.threshold) and 0 < self.g.bpof(self.threshold) < 1
+        return self.g.buffer_start(self.threshold) if has_buffer else np.nan

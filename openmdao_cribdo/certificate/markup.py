@@ -1,16 +1,12 @@
 """The pieces of an HTML page. All text is escaped here."""
 
-import base64
-import io
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 from itertools import compress
 from typing import Any
 
 from openmdao_cribdo.certificate.wording import shown
-
-Drawing = tuple[Callable[..., Any], str]  # A function of the axes, and its caption.
 
 
 def tag(name: str, text: str) -> str:
@@ -38,20 +34,6 @@ def table(rows: Sequence[Sequence[Any]], most: int | None = None) -> str:
 
 def facts(texts: dict[str, str]) -> str:
     return f"<dl>{''.join(tag('dt', what) + tag('dd', text) for what, text in texts.items())}</dl>"
-
-
-def figures(drawings: Iterable[Drawing], height: float = 3.2) -> str:
-    from matplotlib.figure import Figure
-
-    parts = []
-    for draw, caption in drawings:
-        figure, image = Figure(figsize=(4.2, height), layout="constrained"), io.BytesIO()
-        draw(figure.add_subplot())
-        figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
-        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-        picture = f'<img alt="{escape(caption)}" src="{source}">'
-        parts.append(f"<figure>{picture}{tag('figcaption', caption)}</figure>")
-    return f'<div class="figures">{"".join(parts)}</div>'
 
 
 def _cell(value: Any) -> str:
