@@ -21,6 +21,7 @@ from collections.abc import (
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from itertools import product
+from string import digits
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -522,7 +523,7 @@ def unseen(folder: str) -> Iterator[Callable[[om.Problem], bool]]:
     hooks.use_hooks = False
     os.environ.update(switches)
     try:
-        yield lambda problem: name_of(problem) in names
+        yield lambda problem: _name_of(problem) in names
     finally:
         names[:], hooks.use_hooks = taken, hooked
         for name, value in environment.items():
@@ -532,21 +533,25 @@ def unseen(folder: str) -> Iterator[Callable[[om.Problem], bool]]:
                 os.environ[name] = value
 
 
-def name_of(problem: om.Problem) -> str:
+def _name_of(problem: om.Problem) -> str:
     return str(problem.msginfo.partition(" ")[2])
 
 
-def with_its_reports(build: Callable[[], Any]) -> tuple[Any, dict[str, list[str]]]:
-    """Within `unseen`, return what ``build`` makes, and the keyword ``reports`` that it gave."""
+def with_its_keywords(build: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
+    """Within `unseen`, return what ``build`` makes, and its own ``name`` and ``reports``."""
     unasked = "as_the_environment_says"  # No report has this name, so none is activated.
     with mock.patch.dict(os.environ, TESTFLO_RUNNING="0", OPENMDAO_REPORTS=f"{unasked},"):
         warnings.filterwarnings("ignore", f".*{unasked}")
-        made = build()
-    if not isinstance(made, om.Problem) or unasked in made._reports:
-        return made, {}
-    for owner in (made, made.driver):
-        om.clear_reports(owner)
-    return made, {"reports": made._reports}
+        made, plain = build(), om.Problem()
+    given: dict[str, Any] = {}
+    if isinstance(made, om.Problem):
+        if _name_of(made).rstrip(digits) != _name_of(plain).rstrip(digits):
+            given["name"] = _name_of(made)
+        if made._reports != plain._reports:
+            given["reports"] = made._reports
+            om.clear_reports(made)
+            om.clear_reports(made.driver)
+    return made, given
 
 
 def inherited(system: System) -> tuple[dict[str, dict[str, Any]], str]:

@@ -30,11 +30,10 @@ def test_unseen(tmp_path, monkeypatch):
     om.Problem(name="unused", reports=False)
 
 
-@pytest.mark.parametrize(("given", "found"), [({}, {}), ({"reports": False}, {"reports": []})])
-def test_with_its_reports_and_name_of(given, found, tmp_path):
+@pytest.mark.parametrize("given", [{}, {"reports": []}, {"name": "a b", "reports": ["n2"]}])
+def test_with_its_keywords(given, tmp_path):
     with _openmdao.unseen(str(tmp_path)):
-        made, asked = _openmdao.with_its_reports(lambda: om.Problem(name="a b", **given))
-    assert (_openmdao.name_of(made), asked) == ("a b", found)
+        assert _openmdao.with_its_keywords(lambda: om.Problem(**given))[1] == given
 
 
 def test_inherited():

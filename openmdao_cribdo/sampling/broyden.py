@@ -83,11 +83,7 @@ def solve(
         is_better = moves & (distance(new) < distance(r))
         is_poor = is_open & ~(distance(new) < _POOR * distance(r))
         found |= is_poor & is_true & ~is_better & is_within(max(_NOISE, tolerance))
-        # After a whole Newton step the slope at its start is known too, and a parabola gives that
-        # at its end. The secant would be the slope halfway.
-        is_newton = is_true & ~is_poor & np.isclose(trial - x, step, 1e-6, 0).all(axis=1)
-        rise = new - r + np.where(is_newton[:, None], new, 0.0)
-        inverse[is_better] = _updated(inverse, trial - x, rise, scale)[is_better]
+        inverse[is_better] = _updated(inverse, trial - x, new - r, scale)[is_better]
         x[is_better], r[is_better] = trial[is_better], new[is_better]
         length = np.where(is_true & ~is_better, _SHRINK * length, 1.0)
         is_true &= ~is_better

@@ -172,6 +172,16 @@ def test_a_system_inside_the_model_is_recorded_at_the_nominal_point():
     assert last["stress"] == pytest.approx(5e4 / prob["area"])
 
 
+@pytest.mark.filterwarnings("error:The problem name")
+def test_a_name_is_kept_and_a_default_one_is_not_repeated():
+    def script(name=None):
+        return om.Problem(tie_rod().model, name=name)
+
+    for each in (script, tie_rod, partial(script, "my rod")):
+        prob = cr.under_uncertainty(each, ROD, bpof=0.2)
+    assert prob.get_outputs_dir().name == "my rod_out"
+
+
 @pytest.mark.filterwarnings("error:.*report")
 @pytest.mark.parametrize(
     ("asked", "files"),

@@ -60,7 +60,7 @@ class Script:
         self._folder = Path(spec.folder)
         try:
             with warnings.catch_warnings(), _openmdao.unseen(spec.folder) as is_new:
-                problem, self._reports = _openmdao.with_its_reports(lambda: spec.build(2))
+                problem, self._keywords = _openmdao.with_its_keywords(lambda: spec.build(2))
                 check_new(problem, is_new)
                 if not isinstance(problem, om.Problem):
                     system, problem = problem, om.Problem()
@@ -111,7 +111,7 @@ class Script:
 
             options["comm"] = MPI.COMM_SELF
             recorders = [[] if ranks.rank else found for found in recorders]
-        outer = om.Problem(None, own.driver, name=_openmdao.name_of(own), **options | self._reports)
+        outer = om.Problem(driver=own.driver, **options, **self._keywords)
         for old, new in ((own, outer), (own.model, outer.model)):
             new.recording_options.update(dict(old.recording_options.items()))
         if self._inside:
