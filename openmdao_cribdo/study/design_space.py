@@ -78,10 +78,19 @@ class DesignSpace:
         found |= driver.get_constraint_values(driver_scaling=False)
         return np.array([sign * (np.ravel(found[n])[i] - bound) for n, i, sign, bound in self.rows])
 
-    def slopes(self) -> Array:
-        """Return the gradient of each row at the last point."""
-        prob, of = self._problem.prob, list(dict.fromkeys(row.response for row in self.rows))
+    @property
+    def units(self) -> Array:
+        """What the driver takes for one of each variable."""
+        scalers = [(meta["total_scaler"], meta["size"]) for meta in self.variables.values()]
+        return 1 / np.abs(
+            np.hstack([np.broadcast_to(1 if s is None else s, n) for s, n in scalers])
+        )
+
+    def slopes(self, count: int | None = None) -> Array:
+        """Return the gradient of each row, or of the first few, at the last point."""
+        rows = self.rows[:count]
+        prob, of = self._problem.prob, list(dict.fromkeys(row.response for row in rows))
         with _openmdao.unrecorded(prob.model):
             totals = prob.compute_totals(of, list(self.variables), return_format="dict")
         found = {name: np.hstack([totals[name][x] for x in self.variables]) for name in of}
-        return np.array([sign * found[name][i] for name, i, sign, _ in self.rows])
+        return np.array([sign * found[name][i] for name, i, sign, _ in rows])

@@ -21,6 +21,7 @@ from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.verdicts import Judgement
 from openmdao_cribdo.study.design_space import DesignSpace
 from openmdao_cribdo.study.driver_runner import DriverRunner
+from openmdao_cribdo.study.first_step import first_step_lengthened
 from openmdao_cribdo.study.multipliers import multipliers
 from openmdao_cribdo.study.problem import RiskProblem
 from openmdao_cribdo.study.resampling import samples_in_use, use_samples
@@ -37,6 +38,8 @@ from openmdao_cribdo.uncertainty.uncertainty import from_normal
 _LONG_SERIES = 8
 # With this many numbers in the arrays of samples, a new setup is quicker than a few gradients.
 _MOST_IDLE = 2**14
+# The first rounds are corrected to first order only, which is off by more than this part.
+_ROUGH = 1e-3
 WEIGHTED = "importance"  # The method in the origin of samples that importance sampling has drawn.
 
 
@@ -237,7 +240,11 @@ class OpenMDAOProblem(DesignProblem):
                     scale_objective(self.problem)
             if self.problem.own_variables():  # A stand-in has no use for gamma, lam or a slack.
                 warnings.filterwarnings("ignore", "The following design variables have no")
-            self.runner.solve(forms, verify=not is_rough)
+            loosen_tolerance(self.problem, _ROUGH * is_rough)
+            with ExitStack() as stack:
+                with self.problem.in_forms(forms):
+                    stack.enter_context(first_step_lengthened(self.problem))
+                self.runner.solve(forms, verify=not is_rough)
             self._prices = None
             if (
                 self.follows_gradients

@@ -49,8 +49,7 @@ class StandIn:
         return [each for own, each in self.corrected.levels.items() if own.name == risk.name]
 
     def values(self, design: Mapping[str, Array], nominal: bool) -> dict[str, Array]:
-        whole = self._model.flat(design)
-        self.design, step = whole.real.copy(), whole.imag
+        self.design, step = self._flat(design), self._model.flat(design).imag
         if nominal:
             found = dict(self._model.nominal_outputs(self.design, self._asks_at_once)[0])
         else:
@@ -67,7 +66,7 @@ class StandIn:
     def derivatives(
         self, design: Mapping[str, Array], nominal: bool
     ) -> dict[tuple[str, str], Array]:
-        at, sampled = self._model.flat(design).real.copy(), self._model.sampled
+        at, sampled = self._flat(design), self._model.sampled
         if nominal:
             of = self._model.nominal_outputs(at, True)[1] or {}
             return {(y, x): m[None] for y in sampled.nominal_outputs for x, m in of[y].items()}
@@ -85,6 +84,13 @@ class StandIn:
                 blocks[str(risk.output)][row, places] = slopes / risk.factors[: len(slopes), None]
         split = {y: self._model.by_input(block) for y, block in blocks.items()}
         return {(y, x): m for y in split for x, m in split[y].items()}
+
+    def _flat(self, design: Mapping[str, Array]) -> Array:
+        """A driver's scaling rounds its start, which is no reason to run the model again."""
+        found = self._model.flat(design).real.copy()
+        if self.corrected is not None and np.allclose(found, self.corrected.centre, 1e-14, 0):
+            return self.corrected.centre
+        return found
 
     @property
     def _asks_at_once(self) -> bool:

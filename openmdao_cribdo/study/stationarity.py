@@ -42,7 +42,7 @@ def examine(space: DesignSpace, origin: Array | None = None) -> Finding:
     start, (low, high) = space.start, space.bounds
     values, slopes = space.last_values(), space.slopes()
     # A variable that may be zero has no size of its own.
-    floor = np.where((low > 0) | (high < 0), 0.0, _units(space))
+    floor = np.where((low > 0) | (high < 0), 0.0, space.units)
     reach = _REACH * np.minimum(high - low, np.maximum(np.abs(start), floor))
     if not slopes[0].any():
         step = np.where(high - start >= start - low, reach, -reach)
@@ -122,11 +122,3 @@ def _tried(space: DesignSpace, point: Array) -> Array:
         return space.values(point)
     except om.AnalysisError:
         return np.full(len(space.rows), np.nan)
-
-
-def _units(space: DesignSpace) -> Array:
-    """Return what the driver takes for one of each variable."""
-    scalers = [(m["total_scaler"], m["size"]) for m in space.variables.values()]
-    return 1 / np.abs(
-        np.concatenate([np.broadcast_to(1.0 if s is None else s, n) for s, n in scalers])
-    )
