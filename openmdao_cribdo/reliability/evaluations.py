@@ -38,6 +38,7 @@ class Evaluations:
         # A small move that differs in every coordinate. Differences across a tie would mislead.
         self.nudge = 0.1 * np.random.default_rng(0).standard_normal(function.dimension)
         self._recent: dict[bytes, Array] = {}
+        self._by_inputs: dict[bytes, Array] = {}
         # By point: the values, the entries that were differentiated, and their gradients.
         self._sloped: dict[bytes, tuple[Array, Array, Array]] = {}
 
@@ -52,8 +53,19 @@ class Evaluations:
         return 2 if self.has_gradients else sides * self.function.dimension + 1
 
     def values(self, points: Array) -> Array:
+        if not len(points):
+            return np.empty((0, self.function.size))
         self.count += len(points)
-        return self.function.values(points) if len(points) else np.empty((0, self.function.size))
+        if self.function.is_continuous:
+            return self.function.values(points)
+        # Many points stand for the same values of discrete inputs, which need one run.
+        keys = [inputs.tobytes() for inputs in self.function.inputs(points)]
+        new = {k: u for k, u in zip(keys, points, strict=True) if k not in self._by_inputs}
+        values = self.function.values(np.array(list(new.values()))) if new else ()
+        found = self._by_inputs | dict(zip(new, values, strict=True))
+        # A failure is run again, since a probe may fail where a sample has to raise or be counted.
+        self._by_inputs |= {key: found[key] for key in new if np.isfinite(found[key]).all()}
+        return np.array([found[key] for key in keys])
 
     def at(self, points: Sequence[Array]) -> list[Array]:
         """Return the values at a few points, without running a recent one again."""

@@ -202,7 +202,7 @@ class ControlVariate(Estimator):
             picked = rng.choice(len(visits), own, p=visits / visits.sum())
             points = self.prediction.pool.points[picked]
             distinct, places = np.unique(picked, return_inverse=True)
-            values = state.values(self.prediction.pool.points[distinct])[places]
+            values = tracker.search.runs.values(self.prediction.pool.points[distinct])[places]
             masses = self.prediction.pool.mass[picked] / visits[picked]
             record = {"picked": {"points": points, "masses": masses}}
             runs = runs._replace(size=own, failed=state.failed - before, record=record)
@@ -288,14 +288,14 @@ class ControlVariate(Estimator):
                 rng.choice(len(visits), size, p=visits / visits.sum())
             ]
             self.pilot += Pilot.of(points, evaluations.values(points))
-            self.prediction, wanted = self._fitted(), total
+            self.prediction, wanted = self._fitted(self.prediction), total
         self._roughest = 1.5 * max(self.prediction.roughness, _GOOD)
 
-    def _fitted(self) -> Prediction:
+    def _fitted(self, earlier: Prediction | None = None) -> Prediction:
         """The pool has the same numbers each time, so a design that stays keeps its levels."""
         assert self.pilot is not None
         rng = np.random.default_rng(self._pool_seed)
-        return Prediction(self.tracker, self._predicted, self.pilot, rng)
+        return Prediction(self.tracker, self._predicted, self.pilot, rng, earlier)
 
     def _foreseen(self, own: Requirement) -> float:
         """The runs that it will take. A driver will bring one that is near to its limit."""

@@ -17,6 +17,7 @@ from openmdao_cribdo._typing import Array
 _LENGTHS = (1.2, 2.5, 6.0, 16.0)
 # From an exact output, through solver noise, to one of which the points say nothing.
 _NUGGETS = (1e-11, 1e-7, 1e-4, 1e-2, 3.0)
+_CACHED = 2**15  # Kernels of so many numbers stay in the processor's cache.
 
 
 class Fit(NamedTuple):
@@ -67,17 +68,20 @@ class Kriging:
         return best
 
     def predict(self, fit: Fit, points: Array) -> Array:
-        count = len(self._points)
-        found = np.empty((len(points), len(fit.lengths)))
-        squares = cdist(points, self._points, "sqeuclidean")
-        for length in np.unique(fit.lengths):
-            own, kernel = fit.lengths == length, np.exp(squares / (-2 * length**2))
-            total = (kernel + 1) @ fit.coefficients[:count, own]
-            if self._sloped:
-                steps = points[:, None] - self._points[: self._sloped]
-                terms = (kernel[:, : self._sloped, None] / length * steps).reshape(len(points), -1)
-                total += terms @ fit.coefficients[count:, own]
-            found[:, own] = total
+        found, size = np.zeros((len(points), len(fit.lengths))), _CACHED // len(self._points)
+        for length in np.unique(fit.lengths[is_used := fit.coefficients.any(axis=0)]):
+            own = np.flatnonzero(is_used & (fit.lengths == length))
+            of_values, of_slopes = np.split(fit.coefficients[:, own], [len(self._points)])
+            for first in range(0, len(points), size):
+                some = points[first : first + size]
+                kernel = cdist(some, self._points, "sqeuclidean")
+                kernel *= -0.5 / length**2
+                total = np.exp(kernel, out=kernel) @ of_values + of_values.sum(axis=0)
+                if self._sloped:
+                    steps = some[:, None] - self._points[: self._sloped]
+                    steps *= kernel[:, : self._sloped, None]
+                    total += steps.reshape(len(some), -1) @ (of_slopes / length)
+                found[first : first + size, own] = total
         return found
 
     def mean_weights(self, points: Array, masses: Array) -> Array:

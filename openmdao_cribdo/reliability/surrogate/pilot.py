@@ -53,12 +53,20 @@ class Pilot:
         return Pilot(points[kept], values[kept], slopes[kept[: len(slopes)]])
 
     def moved(self, before: Pilot, after: Pilot) -> Pilot:
-        """Carry the runs to a design close by, as the planes at the nearest points have moved."""
+        """Carry the runs to a design close by, as the planes at the nearest points have moved.
+
+        What a run adds to its plane grows as the slope does, which is exact for a load on an area.
+        """
         nearest = cdist(self.points, before.points).argmin(axis=1)
-        turn = np.nan_to_num(after.slopes - before.slopes)[nearest]
+        old, new = np.nan_to_num(before.slopes), np.nan_to_num(after.slopes)
+        with np.errstate(all="ignore"):
+            gains = np.sum(new * old, axis=2) / np.sum(old**2, axis=2)
+        gains = np.where(np.abs(gains - 1) < 0.5, gains, 1.0)[nearest]
+        turn = new[nearest] - gains[..., None] * old[nearest]
         rise = np.einsum("ned,nd->ne", turn, self.points - before.points[nearest])
-        values = self.values + (after.values - before.values)[nearest] + rise
-        return Pilot(self.points, values, self.slopes + turn[: self.sloped])
+        values = after.values[nearest] + gains * (self.values - before.values[nearest]) + rise
+        slopes = gains[: self.sloped, :, None] * self.slopes + turn[: self.sloped]
+        return Pilot(self.points, values, slopes)
 
 
 def first_pilot(

@@ -60,7 +60,10 @@ class Pool(NamedTuple):
 
 
 class Prediction:
-    """``of`` has what is predicted for each requirement, with the errors that the pilot shows."""
+    """``of`` has what is predicted for each requirement, with the errors that the pilot shows.
+
+    It takes the pool of an ``earlier`` one, which had the same points and a smaller pilot.
+    """
 
     def __init__(
         self,
@@ -68,6 +71,7 @@ class Prediction:
         requirements: Sequence[Requirement],
         pilot: Pilot,
         rng: np.random.Generator,
+        earlier: Prediction | None = None,
     ) -> None:
         assert tracker.state is not None
         self._tracker, self.state, self._rng = tracker, tracker.state, rng
@@ -91,8 +95,12 @@ class Prediction:
             for own in requirements
         }
         centres = Proposal.at(points, np.ones(len(points)))
-        for _ in range(3):
-            self._tabulate(centres)
+        if earlier is not None and earlier.predictor.uses_coarse == predictor.uses_coarse:
+            self._first_pool: Pool = earlier._first_pool
+        else:
+            self._first_pool = self._draw(centres)
+        for turn in range(3):
+            self._tabulate(self._draw(centres) if turn else self._first_pool)
             fitted = [
                 (1.0, fitting.single_normal(self.pool.points, fitting.tempered(tail.weights)))
                 for tail in self.of.values()
@@ -151,7 +159,7 @@ class Prediction:
     def _slope(self, own: Requirement) -> float:
         return max(point.slope for point in self._tracker.regions[own].within(FAR))
 
-    def _tabulate(self, centres: Proposal) -> None:
+    def _draw(self, centres: Proposal) -> Pool:
         tracker, requirements = self._tracker, list(self._errors)
         size = _EACH * min(len(centres), 4)
         most = max(
@@ -162,7 +170,10 @@ class Prediction:
         )
         radius = max(map(tracker.radius, requirements))
         is_excess = any(own.is_excess for own in requirements)
-        self.pool = pool = Pool.about(centres, radius, is_excess, size, self._rng)
+        return Pool.about(centres, radius, is_excess, size, self._rng)
+
+    def _tabulate(self, pool: Pool) -> None:
+        tracker, requirements, self.pool = self._tracker, list(self._errors), pool
         values = np.asfortranarray(self.predictor(pool.points))
         self.of: dict[Requirement, Predicted] = {}
         guesses = {}

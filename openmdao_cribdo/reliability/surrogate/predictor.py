@@ -22,6 +22,8 @@ _GAIN = 0.8
 # A correction is at most this many times the largest that a run has needed. A polynomial would
 # turn up far from the runs, and invent a failure region there.
 _MOST_EXTRAPOLATED = 4.0
+# An entry whose runs all miss by less than this part of its range needs no kriging.
+_ROUNDING = 1e-10
 _SHAPES, _STEP, _NUMBERS_HELD = 5, 1e-3, 2**21
 
 
@@ -98,7 +100,9 @@ class Predictor:
             slopes = (sides[:, 0] - sides[:, 1]).swapaxes(1, 2) / (2 * _STEP)
             slopes = np.nan_to_num(pilot.slopes[:, self.entries] - slopes, posinf=0, neginf=0)
             misses = pilot.values[:, self.entries] - trend[: len(points)]
-            return self._kriging.fit(misses, slopes, weights), np.abs(misses).max(axis=0)
+            largest = np.abs(misses).max(axis=0)
+            is_left = largest > _ROUNDING * np.ptp(trend, axis=0)
+            return self._kriging.fit(misses * is_left, slopes * is_left[:, None], weights), largest
 
         misses = pilot.values[:, self.entries] - self._highest(planes)[: len(points)]
         self._factors = np.zeros_like(self._factors)
