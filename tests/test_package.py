@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import pickle
 import subprocess
 import sys
 from importlib import metadata
@@ -79,3 +80,19 @@ def test_entry_points_name_every_public_system():
     systems = {n for m in (cr, models) for n in m.__all__ if n.endswith(("Comp", "Group"))}
     assert set(loaded) == systems | {"risk"}
     assert metadata.version("openmdao_cribdo") == cr.__version__
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("components.options", "_level _one_of _probability_limit _smoothing _units"),
+        ("errors", "check_count check_probability"),
+        ("measures.systems", "as_system"),
+        ("measures.validation", "as_levels"),
+        ("sampling.dispatch_options", "_timeout _workers"),
+        ("sampling.evaluator", "_on_failure _workers"),
+    ],
+)
+def test_the_checks_that_the_recorder_files_of_releases_name_can_be_unpickled(module, names):
+    for name in names.split():
+        assert callable(pickle.loads(f"copenmdao_cribdo.{module}\n{name}\n.".encode()))

@@ -1,4 +1,7 @@
-"""The options of the risk components, and the checks on them."""
+"""The options of the risk components, and the checks on them.
+
+A recorder file has each check by its name, and does not open if that is gone.
+"""
 
 from functools import partial
 from typing import Any

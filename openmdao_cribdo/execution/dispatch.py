@@ -23,10 +23,12 @@ from openmdao_cribdo.execution.store.run_store import RunStore
 
 
 class Dispatcher:
-    """Makes every run of one model."""
+    """Makes every run of one model. One that ``stays_here`` has no workers, store or progress."""
 
-    def __init__(self, system: System, runner: Runner, label: str, interface: Interface) -> None:
-        options, path = system.options, store_path(system)
+    def __init__(
+        self, system: System, runner: Runner, label: str, interface: Interface, stays_here: bool
+    ) -> None:
+        options, path, self._stays_here = system.options, store_path(system), stays_here
         self._system, self._runner, self._label = system, runner, label
         self._timeout = options["timeout"] and float(options["timeout"])
         self._model: Model | None = None
@@ -35,7 +37,7 @@ class Dispatcher:
         # One worker is of use only to outlast a crash.
         is_guarded = self._timeout or (options["workers"] and options["on_failure"] == "fail")
         is_elsewhere = is_parallel(system) or is_guarded
-        if not is_elsewhere and path is None:
+        if stays_here or (not is_elsewhere and path is None):
             return
         self._model = model = Model(runner, interface.probe.problem)
         self._here = SerialEngine(model)
@@ -84,6 +86,8 @@ class Dispatcher:
 
     def run(self, job: Job, nominal: bool = False) -> Result:
         """Evaluate the job. Unless it says to keep going, stop at the first failed sample."""
+        if self._stays_here:
+            return self._runner.run(job)
         label = f"{self._label} derivatives" if job.wrt else self._label
         # A store that does not say what its runs depend on gives none to a verdict. So within
         # optimize or certify it serves the driver alone.

@@ -21,14 +21,14 @@ def declare_dispatch_options(options: om.OptionsDictionary) -> None:
     def declare(name: str, desc: str, **more: Any) -> None:
         options.declare(name, None, desc=desc, **more)
 
-    declare("workers", "The number of local processes", check_valid=_workers)
+    declare("workers", "The number of local processes", check_valid=check_workers)
     declare("executor", "A concurrent.futures executor", recordable=False, check_valid=_executor)
     declare("comm", "An MPI communicator to split the samples over", recordable=False)
-    declare("timeout", "Seconds after which a run is a failed sample", check_valid=_timeout)
+    declare("timeout", "Seconds after which a run is a failed sample", check_valid=check_timeout)
     declare("store", "A file that keeps every finished run", recordable=False, check_valid=_store)
 
 
-def _workers(name: str, value: Any) -> None:
+def check_workers(name: str, value: Any) -> None:
     if value is not None:
         check_count(name, value)
 
@@ -41,7 +41,7 @@ def _executor(name: str, value: Any) -> None:
         )
 
 
-def _timeout(name: str, value: Any) -> None:
+def check_timeout(name: str, value: Any) -> None:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if value is not None and not (is_number and 0 < value < math.inf):
         raise ValueError(

@@ -7,7 +7,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import openmdao.api as om
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
@@ -15,16 +14,10 @@ from openmdao_cribdo.components.risk_comp import CITATION
 from openmdao_cribdo.errors import RiskWarning, check_count, check_probability
 from openmdao_cribdo.measures.risk import Risk
 from openmdao_cribdo.measures.validation import as_levels
-from openmdao_cribdo.sampling.evaluator import Evaluator, declare_model_options
-from openmdao_cribdo.sampling.exposed import (
-    add_exposed_inputs,
-    design_key,
-    given_shapes,
-    read_design,
-    read_discrete,
-    varied_inputs,
-)
+from openmdao_cribdo.sampling.evaluator import Evaluator
+from openmdao_cribdo.sampling.exposed import ExposingComp
 from openmdao_cribdo.sampling.handover import handed_over
+from openmdao_cribdo.sampling.options import declare_model_options
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.uncertainty.uncertainty import Uncertainty, from_normal
 
@@ -32,7 +25,7 @@ _SMALLEST_BATCH, _LARGEST_BATCH = 2**7, 2**15
 _TYPICAL_SAMPLES = 64  # To check the model with. Few of them are run, if any.
 
 
-class AdaptivePoFComp(om.ExplicitComponent):
+class AdaptivePoFComp(ExposingComp):
     """Adds random samples until ``sqrt((1 - pof) / (m pof))`` is at most ``rel_error``.
 
     The outputs are ``pof``, the ``num_samples`` used and the ``rel_error`` reached. Every design
@@ -63,7 +56,7 @@ class AdaptivePoFComp(om.ExplicitComponent):
         units = self._evaluator.roles.output("output", options["output"]).units
         threshold = float(as_levels(f"{self.msginfo}: threshold", options["threshold"], ())[0])
         self.risk = Risk("pof", None, threshold, None, options["tail"], "series", units)
-        self._names = self._evaluator.limited = [options["output"]]
+        self._evaluator.cautions.limited = [options["output"]]
         self.sampled_model = SampledModel(
             self.pathname,
             self._evaluator,
@@ -71,37 +64,36 @@ class AdaptivePoFComp(om.ExplicitComponent):
             {},
             options["uncertainty"],
             None,
-            self._design,
-            lambda: varied_inputs(self._evaluator.roles, self),
+            self.read_design,
+            self.varied,
             self._evaluator.centre,
         )
         self._last: tuple[Hashable, tuple[int, int]] | None = None
-        add_exposed_inputs(self, self._evaluator.roles, self._evaluator.unsized.inputs)
+        super().setup()
         self.add_output("pof", tags=[self.risk.tag()])
         self.add_output("num_samples", desc="The samples that this estimate took")
         self.add_output("rel_error", desc="Its coefficient of variation; infinite with no failure")
 
     def setup_partials(self) -> None:
-        self._evaluator.resize(given_shapes(self, self._evaluator.unsized.inputs))
+        super().setup_partials()
         if self._evaluator.roles.exposed:
             self.declare_partials("pof", "*")
 
     def cleanup(self) -> None:
         """Stop the worker processes, as part of ``Problem.cleanup``."""
         super().cleanup()
-        self._evaluator.close()
+        self._evaluator.dispatcher.close()
 
     def compute(self, inputs: Any, outputs: Any, *discrete: Any) -> None:
-        if discrete:
-            self._evaluator.use_discrete(read_discrete(self._evaluator.roles, discrete[0]))
+        self._use_discrete(*discrete)
         if self._evaluator.is_paused:
             return
         if self.under_approx:
             self.compute_partials(inputs, None)
-        design = read_design(self._evaluator.roles, inputs)
-        key = (design_key(design), self._evaluator.discrete_key)
+        design = self.read_design()
+        key = self._evaluator.key_of(design)
         if self._last is None or self._last[0] != key:
-            self._evaluator.warn(design)
+            self._evaluator.cautions.warn(design)
             self._last = (key, self._count_failures(design))
         failures, count = self._last[1]
         outputs["pof"], outputs["num_samples"] = failures / count, count
@@ -133,9 +125,6 @@ class AdaptivePoFComp(om.ExplicitComponent):
             failures += int(np.count_nonzero(worst > self.risk.sign * self.risk.threshold))
             count += len(points)
         return failures, count
-
-    def _design(self) -> dict[str, Array]:
-        return read_design(self._evaluator.roles, self.get_nonlinear_vectors()[0])
 
 
 def _relative_error(failures: int, count: int) -> float:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from typing import NamedTuple
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.sampling.roles import VariableRoles
 
+if TYPE_CHECKING:
+    from openmdao_cribdo.sampling.evaluator import Evaluator
+    from openmdao_cribdo.sampling.outer_problem import OuterProblem
+
 _PROBES, _NAMED = 6, 4
-# Runs the model at some rows of the samples, and returns these outputs, NaN where it failed.
-Probe = Callable[[Mapping[str, Array], Iterable[str]], Mapping[str, Array]]
 
 
 class Caution(NamedTuple):
@@ -23,75 +27,88 @@ class Caution(NamedTuple):
     bars: bool = False
 
 
-def unreached(roles: VariableRoles, label: str, limited: Iterable[str]) -> list[Caution]:
-    """Return a caution for each output that no uncertain input reaches.
+class Cautions:
+    """Those of one evaluator. Its system sets ``limited``, and a group ``outer``, at each setup."""
 
-    One that its component declares to be independent is meant to be so.
-    """
-    flow = roles.interface.flow
-    return [
-        Caution(
-            f"No uncertain input of {label!r} reaches {output!r}, so its limit is judged as if it "
-            f"had no scatter. Check that {listed(roles.sampled)} are the inputs that it uses; "
-            "if it has no scatter, put it in nominal and use add_constraint.",
-            (output,),
-        )
-        for output in dict.fromkeys(limited)
-        if not any(flow.is_wired(output, name) for name in roles.sampled)
-    ]
-
-
-class Movement:
-    """Which outputs the uncertain inputs move. To share a component with one is no proof."""
-
-    def __init__(self, roles: VariableRoles, columns: Callable[[], Mapping[str, Array]]) -> None:
-        self._roles, self._columns = roles, columns
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self.has_warned = evaluator, False
+        self.limited: list[str] = []  # The outputs whose risks have limits.
+        self.outer: Callable[[], OuterProblem] | None = None
         self._moved: set[str] = set()
         self._still: dict[str, Hashable] = {}  # The design at which each was last seen so.
 
-    def moved(self, outputs: Iterable[str], design: Hashable, probe: Probe) -> list[str]:
-        roles, interface = self._roles, self._roles.interface
-        reached = [y for y in outputs if any(interface.flow.depends(y, x) for x in roles.sampled)]
-        if interface.probe.size is not None:  # What a batch's points share cannot be compared.
+    def warn(self, design: Mapping[str, Array]) -> None:
+        """Give them as warnings, before the first pass over the samples."""
+        if not self.has_warned:
+            for caution in self.on(design, self.limited):
+                warnings.warn(caution.text, RiskWarning, stacklevel=2)
+
+    def on(self, design: Mapping[str, Array], limited: Iterable[str]) -> list[Caution]:
+        """Return what a user must be told before relying on limits on these outputs."""
+        self.has_warned, limited = True, list(dict.fromkeys(limited))
+        outer, own = self.outer and self.outer(), self._evaluator.roles.constraints.open_equalities
+        moved = self.moved(design, [*own, *(outer.equalities() if outer else ())])
+        found = self._dropped_equalities([y for y in own if y in moved], limited)
+        barred = {name for caution in found for name in caution.outputs}
+        found += self._unreached([y for y in limited if y not in barred])
+        return found + (outer.untrimmed([y for y in moved if y not in own]) if outer else [])
+
+    def moved(self, design: Mapping[str, Array], outputs: Iterable[str]) -> list[str]:
+        """Return those outputs that the uncertain inputs are seen to move, in a few runs.
+
+        To share a component with one is no proof.
+        """
+        evaluator, roles = self._evaluator, self._evaluator.roles
+        design = {name: value.real for name, value in design.items()}
+        key, reached = evaluator.key_of(design), list(filter(roles.is_reached, outputs))
+        if evaluator.vectorised:  # What a batch's points share cannot be compared.
             self._moved |= {name for name in reached if not roles.variable(name).per_point}
-        unknown = [y for y in reached if y not in self._moved and self._still.get(y) != design]
-        if unknown:
-            for name, values in probe(_extremes(self._columns()), unknown).items():
+        if unknown := [y for y in reached if y not in self._moved and self._still.get(y) != key]:
+            rows = _extremes(roles.columns(evaluator.samples, evaluator.samples.units))
+            for name, values in evaluator.probe(design, rows, unknown).values.items():
                 if len(values) < 2 or not np.all(values == values[0]):
                     self._moved.add(name)
-                self._still[name] = design
+                self._still[name] = key
         return [name for name in dict.fromkeys(reached) if name in self._moved]
 
+    def _unreached(self, limited: list[str]) -> list[Caution]:
+        """An output that its component declares to be independent is meant to be so."""
+        roles, label = self._evaluator.roles, self._evaluator.label
+        return [
+            Caution(
+                f"No uncertain input of {label!r} reaches {output!r}, so its limit is judged as if "
+                f"it had no scatter. Check that {listed(roles.sampled)} are the inputs that it "
+                "uses; if it has no scatter, put it in nominal and use add_constraint.",
+                (output,),
+            )
+            for output in limited
+            if not any(roles.interface.flow.is_wired(output, name) for name in roles.sampled)
+        ]
 
-def dropped_equalities(
-    roles: VariableRoles, label: str, moved: Collection[str], limited: Iterable[str]
-) -> list[Caution]:
-    """Return a caution if the model has equalities that ``moved``, and that no sample solves."""
-    interface, every = roles.interface, roles.constraints.open_equalities
-    moved = [name for name in every if name in moved]
-    if not moved:
-        return []
-    flow, source = interface.flow, interface.probe.root.get_source
-    free = interface.inputs.keys() - (roles.sampled.keys() - roles.perturb.keys())
-    variables = {each.source for each in interface.probe.copy.variables} or set(map(source, free))
-    # These would change from sample to sample if the equalities held.
-    uses = {name: flow.upstream(name) & variables for name in every}
-    unsettled = set().union(*(uses[name] for name in moved))
-    while more := set().union(*(used for used in uses.values() if used & unsettled)) - unsettled:
-        unsettled |= more
-    affected = tuple(y for y in dict.fromkeys(limited) if unsettled & flow.upstream(y))
-    candidates = [
-        name for name in interface.inputs if name in free and source(name) in uses[moved[0]]
-    ]
-    text = (
-        f"The model of {label!r} has equality constraints that the uncertain inputs move: "
-        f"{listed(moved)}. They are dropped, so no sample obeys them"
-        + (f", and no limit on {listed(affected)} can be certified" if affected else "")
-        + f". {both_choices(roles, moved[0], candidates)} For many of them, have model return the "
-        "Problem with its driver and set run_driver=True, or close them with a solver (in dymos, "
-        "solve_segments)."
-    )
-    return [Caution(text, affected, bars=bool(affected))]
+    def _dropped_equalities(self, moved: list[str], limited: list[str]) -> list[Caution]:
+        """Return a caution for these equalities of the model, which no sample solves."""
+        if not moved:
+            return []
+        roles, interface = self._evaluator.roles, self._evaluator.roles.interface
+        flow, source = interface.flow, interface.probe.root.get_source
+        free = [x for x in interface.inputs if x in roles.perturb or x not in roles.sampled]
+        variables = {x.source for x in interface.probe.copy.variables} or set(map(source, free))
+        # These would change from sample to sample if the equalities held.
+        uses = {y: flow.upstream(y) & variables for y in roles.constraints.open_equalities}
+        unsettled = set().union(*(uses[name] for name in moved))
+        while more := set().union(*(x for x in uses.values() if x & unsettled)) - unsettled:
+            unsettled |= more
+        affected = tuple(y for y in limited if unsettled & flow.upstream(y))
+        candidates = [name for name in free if source(name) in uses[moved[0]]]
+        text = (
+            f"The model of {self._evaluator.label!r} has equality constraints that the uncertain "
+            f"inputs move: {listed(moved)}. They are dropped, so no sample obeys them"
+            + (f", and no limit on {listed(affected)} can be certified" if affected else "")
+            + f". {both_choices(roles, moved[0], candidates)} For many of them, have model return "
+            "the Problem with its driver and set run_driver=True, or close them with a solver (in "
+            "dymos, solve_segments)."
+        )
+        return [Caution(text, affected, bars=bool(affected))]
 
 
 def both_choices(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -14,17 +13,15 @@ import openmdao.api as om
 from openmdao.core.system import System
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.errors import RiskWarning, check_choice
 from openmdao_cribdo.execution.dispatch import Dispatcher
 from openmdao_cribdo.execution.job import Failure, Job, Result, value_key
-from openmdao_cribdo.execution.options import declare_dispatch_options, wants_small_batches
+from openmdao_cribdo.execution.options import check_workers, wants_small_batches
 from openmdao_cribdo.sampling import arguments, failures, low_fidelity
-from openmdao_cribdo.sampling.cautions import Caution, Movement, dropped_equalities, unreached
-from openmdao_cribdo.sampling.exposed import design_key
+from openmdao_cribdo.sampling.cautions import Cautions
 from openmdao_cribdo.sampling.gradient_check import GradientCheck
 from openmdao_cribdo.sampling.interface import Interface
 from openmdao_cribdo.sampling.model_spec import ModelSpec, Shape, remove_folders
-from openmdao_cribdo.sampling.outer_problem import OuterProblem
+from openmdao_cribdo.sampling.options import check_on_failure
 from openmdao_cribdo.sampling.picks import Picks
 from openmdao_cribdo.sampling.roles import Choices, VariableRoles
 from openmdao_cribdo.sampling.runner import Runner
@@ -35,41 +32,8 @@ from openmdao_cribdo.uncertainty.uncertainty import means
 _BATCH, _PARALLEL_BATCH, _DENSE_BATCH = 2**14, 2**10, 64
 _BATCH_ENTRIES = 2**19  # Of the sampled inputs. OpenMDAO keeps many copies of each.
 _TRIM_STEPS = 3  # The further runs to expect for a sample, until some have been trimmed.
-
-
-def declare_model_options(options: om.OptionsDictionary) -> None:
-    """Declare the options that say how to build and run a model."""
-
-    def declare(name: str, default: Any, desc: str, **more: Any) -> None:
-        options.declare(name, default, desc=desc, **more)
-
-    options.declare("model", check_valid=check_factory, recordable=False, desc="Makes a new model")
-    declare("vec_size_option", None, "The keyword for the model's number of points", types=str)
-    declare("run_driver", False, "Whether each sample runs the model's own driver", types=bool)
-    declare("inputs", None, "Inputs to expose; by default all free ones", types=(list, tuple))
-    declare(
-        "perturb", {}, "'add' or 'multiply' for inputs that scatter about the design", types=dict
-    )
-    declare("on_failure", "raise", "'raise', or 'fail' to count it", check_valid=_on_failure)
-    declare_dispatch_options(options)
-
-
-def check_factory(name: str, value: Any) -> None:
-    """Refuse a model where a function that makes one is needed."""
-    if isinstance(value, om.Problem):
-        raise TypeError(
-            f"{name} must be a function that builds a new Problem and returns it; got the Problem "
-            "itself. Put the lines that build it in a function, and pass that."
-        )
-    if not callable(value) and (value is not None or name == "model"):
-        raise TypeError(
-            f"{name} must be a class or function that makes a new model, such as "
-            f"{name}={type(value).__name__} or a lambda; got an instance of {type(value).__name__}."
-        )
-
-
-def _on_failure(name: str, value: Any) -> None:
-    check_choice(name, value, ("raise", "fail"))
+# The recorder files of earlier releases look for these two here.
+_on_failure, _workers = check_on_failure, check_workers
 
 
 class StandIn(Protocol):
@@ -87,11 +51,15 @@ class StandIn(Protocol):
 class Evaluator:
     """Runs the model of a SamplingGroup or an AdaptivePoFComp at any design and samples."""
 
-    def __init__(self, system: System, samples: SampleSet, label: str, choices: Choices) -> None:
+    def __init__(
+        self, system: System, samples: SampleSet, choices: Choices, is_coarse: bool = False
+    ) -> None:
         self._system, self.samples, self._choices = system, samples, choices
+        self._is_coarse = is_coarse
+        self.where = system.msginfo
+        self.label = (system.pathname or "model") + " (low fidelity)" * is_coarse
         self.picks = Picks()
-        self.outer: Callable[[], OuterProblem] | None = None  # Set by a group at each setup.
-        self.where, self.label = system.msginfo, label
+        self.cautions = Cautions(self)
         self.keep_going = system.options["on_failure"] == "fail"
         self.runs = self.linearizations = 0
         self.nominal_runs: dict = {}  # ModelComp's memory of the nominal point, by design.
@@ -101,21 +69,18 @@ class Evaluator:
         self.before_runs: Callable[[int], None] | None = None
         self.is_paused = False
         self.stand_in: StandIn | None = None  # While there is one, a ModelComp makes no run.
-        self.limited: list[str] = []  # The outputs whose risks have limits.
         # "nominal", "samples": where the outer problem sees to the bounds of trimmed variables.
         self.unbounded_trim: set[str] = set()
         self.unsized = Unsized()
         self.coarse: Evaluator | None = None
         self.discrete: dict[str, Any] = {}  # Those that differ from the model's own values.
         self.discrete_key: Hashable = ()
-        self._dispatcher: Dispatcher | None = None
-        self.has_warned = False
         self._costs: dict[Hashable, tuple[int, int]] = {}  # Runs and samples, by kind of job.
 
     @classmethod
     def of(cls, system: System, samples: SampleSet, choices: Choices | None = None) -> Evaluator:
         """Set up the model of a system, and check the system's options against it."""
-        self = cls(system, samples, system.pathname or "model", choices or Choices())
+        self = cls(system, samples, choices or Choices())
         spec = ModelSpec.of(system)
         if names := self._choices.arguments:
             given = arguments.central_arguments(self.where, names, samples, centre_of(samples))
@@ -123,7 +88,6 @@ class Evaluator:
         weakref.finalize(self, remove_folders, spec.folder)
         spec, interface, self.unsized = sized_interface(spec, samples, system.options["perturb"])
         self._use(spec, interface, system.options["inputs"])
-        self._dispatcher = Dispatcher(system, self.runner, self.label, interface)
         for name in set(self.unsized.inputs) - self.roles.exposed.keys():
             raise ValueError(
                 f"{self.where}: the model's input {name!r} has shape_by_conn, and nothing sizes "
@@ -140,7 +104,7 @@ class Evaluator:
             inputs = [*kept, *(name for name in interface.discrete_inputs if name not in samples)]
             spec = replace(spec, exposed_defaults=kept)
         self.spec, self.vectorised = spec, spec.vec_size_option is not None
-        self.roles = roles = VariableRoles(
+        self.roles = VariableRoles(
             self.where,
             interface,
             samples,
@@ -152,15 +116,15 @@ class Evaluator:
         )
         self._defaults = {name: value_key(value) for name, value in self.roles.discrete.items()}
         self._retry_from = self.centre() if interface.probe.has_state or self._choices.trim else {}
-        self._movement = Movement(roles, lambda: roles.columns(samples, samples.units))
         batch = _PARALLEL_BATCH if wants_small_batches(self._system) else _BATCH
         entries = sum(variable.size for variable in self.roles.sampled.values())
         batch = min(batch, max(_BATCH_ENTRIES >> (entries - 1).bit_length(), _DENSE_BATCH))
         batch = _DENSE_BATCH if interface.has_dense_partials else batch
         # A restart from a store must count as the first study did, wherever that was stopped.
-        self.runner = Runner(spec, batch, resumes=self._system.options["store"] is None)
+        runner = Runner(spec, batch, resumes=self._system.options["store"] is None)
+        runner.adopt(interface.probe)
+        self.dispatcher = Dispatcher(self._system, runner, self.label, interface, self._is_coarse)
         self.gradient_check = GradientCheck(self)
-        self.runner.adopt(interface.probe)
 
     def centre(self) -> dict[str, Array]:
         """Return one row of the inputs' means, or of their medians where they have none."""
@@ -171,26 +135,20 @@ class Evaluator:
         if self.unsized.inputs:
             spec = with_shapes(self.spec, shapes, self.samples.keys())
             self._use(spec, Interface(spec), self._system.options["inputs"])
-            self._dispatcher = Dispatcher(
-                self._system, self.runner, self.label, self.roles.interface
-            )
             self.unsized = Unsized()
             if self.coarse is not None:
-                self.add_coarse(self.coarse.spec.factory, self.coarse.limited)
+                self.add_coarse(self.coarse.spec.factory, self._coarse_outputs)
 
     def add_coarse(self, factory: Callable[..., Any], outputs: list[str]) -> None:
         """Set up a cheaper model with the same variables. It runs in this process."""
         spec, interface = low_fidelity.coarse_model(self.spec, factory)
         wholes = [name for name in self.picks.wholes(*outputs) if name not in self._choices.trim]
         low_fidelity.check_same_variables(self.roles, interface, wholes)
-        label, choices = (
-            f"{self.label} (low fidelity)",
-            self._choices._replace(nominal_constraints=()),
-        )
-        self.coarse = coarse = Evaluator(self._system, self.samples, label, choices)
+        choices = self._choices._replace(nominal_constraints=())
+        self.coarse = coarse = Evaluator(self._system, self.samples, choices, is_coarse=True)
         coarse.picks, listed = self.picks, [*self.roles.exposed, *self.roles.discrete]
         coarse._use(spec, interface, [name for name in listed if name not in self.roles.perturb])
-        coarse.limited, coarse.unbounded_trim = outputs, self.unbounded_trim
+        coarse.unbounded_trim, self._coarse_outputs = self.unbounded_trim, outputs
         for name in wholes:
             coarse.roles.output("low_fidelity", name)
 
@@ -202,6 +160,10 @@ class Evaluator:
         if self.coarse is not None:
             self.coarse.use_discrete(values)
 
+    def key_of(self, design: Mapping[str, Array]) -> Hashable:
+        """Return what is equal for two designs exactly if they and the discrete inputs are."""
+        return tuple(value.tobytes() for value in design.values()), self.discrete_key
+
     def changed(self, design: Mapping[str, Array]) -> dict[str, Any]:
         """Return the exposed inputs that differ from the model's own values."""
         exposed = self.roles.exposed
@@ -211,58 +173,13 @@ class Evaluator:
     @property
     def is_plain(self) -> bool:
         """Whether runs are simply made in this process, as a subsystem would make them."""
-        return self._dispatcher is None or self._dispatcher.is_plain
-
-    def release_store(self) -> None:
-        if self._dispatcher is not None:
-            self._dispatcher.release_store()
-
-    def close(self) -> None:
-        """Stop any worker processes. They start again when they are needed."""
-        if self._dispatcher is not None:
-            self._dispatcher.close()
+        return self.dispatcher.is_plain
 
     def count(self, runs: int, steps: int = 0) -> None:
         """Note model runs that are about to be made, and the steps of differences to expect."""
         if self.before_runs is not None:
             self.before_runs(runs + steps)
         self.runs += runs
-
-    def cautions(self, design: Mapping[str, Array], limited: Iterable[str]) -> list[Caution]:
-        """Return what a user must know before relying on limits on these outputs."""
-        outer, limited = self.outer and self.outer(), list(limited)
-        moved = self.moved(
-            design,
-            [*self.roles.constraints.open_equalities, *(outer.equalities() if outer else ())],
-        )
-        found = dropped_equalities(self.roles, self.label, moved, limited)
-        barred = {name for caution in found for name in caution.outputs}
-        found += unreached(self.roles, self.label, [y for y in limited if y not in barred])
-        if outer is not None:
-            found += outer.untrimmed(
-                [y for y in moved if y not in self.roles.constraints.open_equalities]
-            )
-        return found
-
-    def assumptions(self, design: Mapping[str, Array]) -> list[str]:
-        """Return a clause for each thing that the outer problem's equalities take for granted."""
-        outer = self.outer and self.outer()
-        return outer.assumptions(self.moved(design, outer.equalities())) if outer else []
-
-    def moved(self, design: Mapping[str, Array], outputs: Iterable[str]) -> list[str]:
-        """Return those outputs that the uncertain inputs are seen to move, in a few runs."""
-        real = {name: value.real for name, value in design.items()}
-        key = (design_key(real), self.discrete_key)
-        return self._movement.moved(
-            outputs, key, lambda rows, of: self.probe(real, rows, of).values
-        )
-
-    def warn(self, design: Mapping[str, Array]) -> None:
-        """Give the cautions as warnings, before the first pass over the samples."""
-        if not self.has_warned:
-            self.has_warned = True
-            for caution in self.cautions(design, self.limited):
-                warnings.warn(caution.text, RiskWarning, stacklevel=2)
 
     def outputs_for(
         self, design: Mapping[str, Array], samples: SampleSet, outputs: Iterable[str]
@@ -365,8 +282,7 @@ class Evaluator:
     def _run(self, job: Job, nominal: bool = False) -> Result:
         kind = (job.wrt, "trim" in job.settings)
         self.count(len(job), math.ceil(len(job) * (self.price(*kind) - 1)))
-        dispatcher = self._dispatcher
-        result = self.runner.run(job) if dispatcher is None else dispatcher.run(job, nominal)
+        result = self.dispatcher.run(job, nominal)
         self.runs += result.runs + result.shared_runs - len(job)
         self.linearizations += result.linearizations
         if job.wrt and not result.linearizations and self._system.options["store"] is not None:

@@ -18,13 +18,7 @@ from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.execution.job import Result
 from openmdao_cribdo.sampling.evaluator import Evaluator
-from openmdao_cribdo.sampling.exposed import (
-    add_exposed_inputs,
-    design_key,
-    given_shapes,
-    read_design,
-    read_discrete,
-)
+from openmdao_cribdo.sampling.exposed import ExposingComp
 from openmdao_cribdo.sampling.model_spec import Shape
 from openmdao_cribdo.sampling.roles import local_name
 
@@ -45,7 +39,7 @@ class Evaluation:
     slopes: dict[Pair, Known] = field(default_factory=dict)
 
 
-class ModelComp(om.ExplicitComponent):
+class ModelComp(ExposingComp):
     """Runs the model in an inner Problem, and remembers the designs that it has run."""
 
     def __init__(
@@ -70,14 +64,15 @@ class ModelComp(om.ExplicitComponent):
 
     def setup(self) -> None:
         evaluator = self._evaluator
-        add_exposed_inputs(self, evaluator.roles, evaluator.unsized.inputs)
+        super().setup()
         for name, own in self._names.items():
             units = evaluator.roles.variable(name).units
             if name in evaluator.unsized.outputs:
                 self.add_output(own, units=units, compute_shape=partial(self._shape_for, name))
             else:
                 self.add_output(own, units=units, shape=self._shape(name))
-        if evaluator.keep_going and not self._nominal:
+        self._counts_failures = evaluator.keep_going and not self._nominal
+        if self._counts_failures:
             self.add_output("num_failed", 0.0, desc="Samples that the model could not evaluate")
 
     def _shape(self, name: str) -> Shape:
@@ -85,13 +80,11 @@ class ModelComp(om.ExplicitComponent):
         return (variable.shape or (1,)) if self._nominal else variable.stacked(self._room)
 
     def _shape_for(self, name: str, shapes: Mapping[str, Shape]) -> Shape:
-        unsized = self._evaluator.unsized.inputs
-        self._evaluator.resize({other: shapes[local_name(other)] for other in unsized})
+        self._resize(shapes)
         return self._shape(name)
 
     def setup_partials(self) -> None:
-        _openmdao.forget_scopes(self)  # The last setup may have had a subsystem in this place.
-        self._evaluator.resize(given_shapes(self, self._evaluator.unsized.inputs))
+        super().setup_partials()
         roles = self._evaluator.roles
         depends = roles.interface.flow.depends
         self._pairs = [(of, wrt) for of in self._names for wrt in roles.exposed if depends(of, wrt)]
@@ -124,17 +117,17 @@ class ModelComp(om.ExplicitComponent):
         """Take other samples, at most as many as there are rows. The rows left over are NaN."""
         self._columns, self._count, self._seen = columns, len(next(iter(columns.values()))), {}
 
-    def _at(self, inputs: Any) -> Evaluation:
-        design = read_design(self._evaluator.roles, inputs)
+    def _at(self) -> Evaluation:
+        design = self.read_design()
         is_complex = self.under_complex_step and any(np.imag(v).any() for v in design.values())
         if self.under_complex_step and not is_complex:
             design = {name: value.real for name, value in design.items()}
-        key = (design_key(design), self._evaluator.discrete_key)
+        key = self._evaluator.key_of(design)
         if key in self._seen:
             return self._seen[key]
         is_step = self.under_approx or self.under_complex_step
         if not self._nominal:
-            self._evaluator.warn(design)
+            self._evaluator.cautions.warn(design)
         pairs = [] if is_step else self._at_once
         shown = [name for name in self._readouts if name not in dict(pairs)]
         outputs = [name for name in self._names if name not in shown]
@@ -151,32 +144,26 @@ class ModelComp(om.ExplicitComponent):
         return found
 
     def compute(self, inputs: Any, outputs: Any, *discrete: Any) -> None:
-        if discrete:
-            self._evaluator.use_discrete(read_discrete(self._evaluator.roles, discrete[0]))
+        self._use_discrete(*discrete)
         if self._evaluator.is_paused and not self._nominal:
             return
-        stand_in = self._evaluator.stand_in
+        count, stand_in = self._count, self._evaluator.stand_in
         if stand_in is None:
-            result, count = self._at(inputs).result, self._count
+            result = self._at().result
         else:
-            values = stand_in.values(read_design(self._evaluator.roles, inputs), self._nominal)
-            result, count = Result(dict(values), {}), self._count
+            result = Result(dict(stand_in.values(self.read_design(), self._nominal)), {})
         for name, own in self._names.items():
             rows = outputs[own].reshape(self._room, -1)
             rows[:count], rows[count:] = result.values[name], np.nan
             if result.failures and name in self._failure_values:
                 rows[list(result.failures)] = self._failure_values[name]
-        if "num_failed" in self._own_outputs:
+        if self._counts_failures:
             outputs["num_failed"] = len(result.failures)
-
-    @cached_property
-    def _own_outputs(self) -> set[str]:
-        return set(self.get_io_metadata("output", []))
 
     def compute_partials(self, inputs: Any, partials: Any, *discrete: Any) -> None:
         seeds = _openmdao.total_derivative_seeds(self)
         pairs = self._pairs if seeds is None else self._pairs_between(*seeds)
-        slopes = self._slopes(inputs, pairs)
+        slopes = self._slopes(pairs)
         for of, wrt in pairs:
             known = slopes.get((of, wrt), [])
             for rows, block in known:
@@ -198,12 +185,12 @@ class ModelComp(om.ExplicitComponent):
             for index, (_, block) in zip(self._written[of, wrt], known, strict=True):
                 matrix[index] = block
 
-    def _slopes(self, inputs: Any, pairs: list[Pair]) -> dict[Pair, Known]:
+    def _slopes(self, pairs: list[Pair]) -> dict[Pair, Known]:
         stand_in = self._evaluator.stand_in
         if stand_in is not None:
-            found = stand_in.derivatives(read_design(self._evaluator.roles, inputs), self._nominal)
+            found = stand_in.derivatives(self.read_design(), self._nominal)
             return {pair: [(np.arange(len(block)), block)] for pair, block in found.items()}
-        at = self._at(inputs)
+        at = self._at()
         self._evaluator.check_derivatives(pairs)
         if self._nominal and _openmdao.driver_step(self):
             # A driver that has asked once will ask at each design, and by then the samples will

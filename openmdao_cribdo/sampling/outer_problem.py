@@ -11,8 +11,9 @@ from openmdao_cribdo import _openmdao
 from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.sampling.cautions import Caution, both_choices, listed
 from openmdao_cribdo.sampling.declared import Declared, resolved
+from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.picks import Pick
-from openmdao_cribdo.sampling.roles import VariableRoles, local_name
+from openmdao_cribdo.sampling.roles import local_name
 
 
 class OuterProblem:
@@ -23,14 +24,14 @@ class OuterProblem:
 
     def __init__(
         self,
-        roles: VariableRoles,
-        label: str,
+        evaluator: Evaluator,
         holder: System,
         varied: Collection[str],
         sampled: Mapping[str, str],
         nominal: Mapping[str, str],
     ) -> None:
-        self._roles, self._label, self._holder, self._varied = roles, label, holder, varied
+        self._roles = roles = evaluator.roles
+        self._label, self._holder, self._varied = evaluator.label, holder, varied
         self._sampled, self._nominal, self._wiring = sampled, nominal, Wiring(holder)
         root = self._wiring.root
         self._constraints = resolved(root, _openmdao.declared_constraints(root))

@@ -25,6 +25,11 @@ def local_name(name: str) -> str:
     return name.replace(".", ":")
 
 
+def check_sampled(what: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in (name for name in names if name not in known):
+        raise ValueError(f"{what} names {name!r}, which is not sampled. {suggestion(name, known)}")
+
+
 class Choices(NamedTuple):
     """The options that only a SamplingGroup has.
 
@@ -105,10 +110,9 @@ class VariableRoles:
         """Return one of the model's outputs, or a pick of its entries."""
         return self.picks.variable(output, self.interface.outputs)
 
-    @property
-    def promoted(self) -> list[tuple[str, str]]:
-        """Each exposed input's name in a component, and in the model."""
-        return [(local_name(name), name) for name in (*self.exposed, *self.discrete)]
+    def is_reached(self, output: str) -> bool:
+        """Whether data flows to an output from any uncertain input."""
+        return any(self.interface.flow.depends(output, name) for name in self.sampled)
 
     def output(self, option: str, name: str, sampled: bool = True) -> Variable:
         """Return one of the model's outputs, or say what is wrong with the name."""

@@ -54,11 +54,6 @@ class SampledModel:
     def is_vectorised(self) -> bool:
         return self.evaluator.vectorised
 
-    @property
-    def runs_per_sample(self) -> float:
-        """What a sample's values have cost so far: more than one run only with ``trim``."""
-        return self.evaluator.price()
-
     def variable(self, output: str) -> Variable:
         return self.evaluator.roles.variable(output)
 
@@ -144,21 +139,22 @@ class SampledModel:
 
     def is_independent(self, output: str) -> bool:
         """Whether it is certain that no uncertain input affects the output."""
-        roles = self.evaluator.roles
-        return not any(roles.interface.flow.depends(output, name) for name in roles.sampled)
+        return not self.evaluator.roles.is_reached(output)
 
     def cautions(self, limited: Iterable[str]) -> list[Caution]:
         """Return what a user must know before relying on limits on these outputs.
 
         For a model with equality constraints, it takes a few runs at the current design.
         """
-        self.evaluator.has_warned = True  # The caller tells the user.
-        found = self.evaluator.cautions(self.design(), [y for y in limited if y in self.outputs])
-        return found + (self.evaluator.outer().unkept() if self.evaluator.outer else [])
+        cautions = self.evaluator.cautions
+        found = cautions.on(self.design(), [y for y in limited if y in self.outputs])
+        return found + (cautions.outer().unkept() if cautions.outer else [])
 
     def assumptions(self) -> list[str]:
         """Return clauses for the certificate's first line, each to follow "assuming that"."""
-        return self.evaluator.assumptions(self.design())
+        cautions = self.evaluator.cautions
+        outer = cautions.outer and cautions.outer()
+        return outer.assumptions(cautions.moved(self.design(), outer.equalities())) if outer else []
 
     def coarse(self) -> SampledModel | None:
         """Return the ``low_fidelity`` model, at the same design. It counts its own runs."""
@@ -183,10 +179,6 @@ class SampledModel:
             yield
         finally:
             self.evaluator.is_paused = before
-
-    def release_store(self) -> None:
-        """Leave its store as one file that another study may open."""
-        self.evaluator.release_store()
 
     @contextmanager
     def guarded(self, check: Callable[[int], None]) -> Iterator[None]:

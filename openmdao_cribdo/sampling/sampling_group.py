@@ -5,65 +5,33 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import openmdao.api as om
+from openmdao.core.system import System
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.risk_comp import CITATION, RiskComp
 from openmdao_cribdo.components.sample_source import SampleInfo, SampleSource
-from openmdao_cribdo.components.units import are_convertible
 from openmdao_cribdo.components.wiring import Wiring
-from openmdao_cribdo.errors import RiskWarning, check_memory, suggestion
+from openmdao_cribdo.errors import RiskWarning, check_memory
 from openmdao_cribdo.measures.validation import as_levels
-from openmdao_cribdo.sampling.evaluator import Evaluator, check_factory, declare_model_options
-from openmdao_cribdo.sampling.exposed import read_design, varied_inputs
+from openmdao_cribdo.sampling.evaluator import Evaluator
+from openmdao_cribdo.sampling.exposed import ExposingComp
+from openmdao_cribdo.sampling.group_risks import Risk, failure_values
 from openmdao_cribdo.sampling.handover import handed_over
 from openmdao_cribdo.sampling.model_comp import ModelComp
-from openmdao_cribdo.sampling.model_spec import Shape
+from openmdao_cribdo.sampling.options import declare_group_options
 from openmdao_cribdo.sampling.outer_problem import OuterProblem
-from openmdao_cribdo.sampling.picks import Margins
-from openmdao_cribdo.sampling.roles import Choices, local_name
+from openmdao_cribdo.sampling.roles import Choices, check_sampled, local_name
 from openmdao_cribdo.sampling.sampled_model import SampledModel
 from openmdao_cribdo.sampling.vectorised import VectorisedGroup, fits_as_subsystem
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
 from openmdao_cribdo.uncertainty.uncertainty import means
-
-_READ_AT_SETUP = (
-    *("model", "low_fidelity", "vec_size_option", "run_driver", "samples", "inputs", "perturb"),
-    *("outputs", "nominal", "nominal_at", "on_failure", "failure_value"),
-    *("trim", "nominal_constraints", "arguments"),
-    *("workers", "executor", "comm", "timeout", "store"),
-)
-
-
-def _check_samples(name: str, value: Any) -> None:
-    if not isinstance(value, SampleSet):
-        raise TypeError(
-            f"{name} must be a SampleSet, got {type(value).__name__}. "
-            "Pass uncertainty.sample(n), or cr.SampleSet(data) for measured data."
-        )
-
-
-def _check_trim(name: str, value: Any) -> None:
-    if not isinstance(value, dict) or not all(
-        isinstance(n, str) for pair in value.items() for n in pair
-    ):
-        raise TypeError(
-            f"{name} must map each variable to the one equality that it solves, such as "
-            f"{{'alpha': 'lift_minus_weight'}}; got {value!r}."
-        )
-
-
-class Risk(NamedTuple):
-    component: RiskComp
-    of: str | Margins
-    indices: Any = None
-    flat_indices: bool = False
 
 
 class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
@@ -86,25 +54,9 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
         self.cite = CITATION
 
     def initialize(self) -> None:
-        declare, names = self.options.declare, (list, tuple)
-        declare_model_options(self.options)
-        declare("samples", check_valid=_check_samples, recordable=False, desc="A SampleSet")
-        declare("outputs", (), types=names, desc="Outputs to evaluate at every sample")
-        declare("nominal", (), types=names, desc="Outputs to evaluate at the nominal point")
-        declare("nominal_at", {}, types=dict, desc="Nominal values in place of the inputs' means")
-        declare(
-            "low_fidelity",
-            None,
-            check_valid=check_factory,
-            recordable=False,
-            desc="Makes a cheaper model with the same variables",
-        )
-        declare("failure_value", None, desc="The output of a failed sample: a number, or by name")
-        declare("trim", {}, check_valid=_check_trim, desc="The equality that each variable solves")
-        declare(
-            "nominal_constraints", (), types=names, desc="What only the nominal design must meet"
-        )
-        declare("arguments", (), types=names, desc="Uncertain inputs that are keywords of model")
+        of_any_group = set(self.options)
+        declare_group_options(self.options)
+        self._read_at_setup = set(self.options) - of_any_group
 
     def add_risk(
         self,
@@ -150,91 +102,89 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
         """Stop the worker processes, as part of ``Problem.cleanup``."""
         super().cleanup()
         if self._evaluator is not None:
-            self._evaluator.close()
+            self._evaluator.dispatcher.close()
 
     def setup(self) -> None:
-        kept = handed_over(self)
-        if kept is None:
-            self._evaluator = Evaluator.of(self, self.options["samples"], self._own_choices())
+        if (kept := handed_over(self)) is None:
+            self._evaluator = self._new_evaluator()
         else:
             self._evaluator, self.options["samples"] = kept
-        evaluator, samples = self._evaluator, self.options["samples"]
-        self._warned, self._set_up_with = False, self._choices()
-        roles, stem = evaluator.roles, self.name or "sampling"
-        risks = {
-            name: (risk.component, self._output_of(name)) for name, risk in self._risks.items()
-        }
-        variables = {name: roles.output("outputs", name) for name in self.options["outputs"]}
-        variables |= {of: roles.variable(of) for _, of in risks.values()}
-        if not variables:
+        evaluator, samples, risks = self._evaluator, self.options["samples"], self._risks
+        self._warned, self._set_up_with, roles = False, self._choices(), evaluator.roles
+        for name in self.options["outputs"]:
+            roles.output("outputs", name)
+        bound = {name: risk.bind(name, evaluator, len(samples)) for name, risk in risks.items()}
+        shown = {name: f"{name}_samples" for name in self.options["outputs"]} | dict(bound.values())
+        if not shown:
             raise ValueError(f"{self.msginfo}: nothing is sampled. Give outputs, or call add_risk.")
-        self._failure_values = self._checked_failure_values(list(variables))
-        entries = sum(v.size for v in variables.values())
+        self._failure_values = failure_values(evaluator, self.options["failure_value"], shown)
+        entries = sum(roles.variable(name).size for name in shown)
         check_memory(len(samples), 8 * entries * (8 + sum(v.size for v in roles.exposed.values())))
-
-        evaluator.limited = [of for c, of in risks.values() if c.options["limit"] is not None]
+        limited = (n for n, risk in risks.items() if risk.component.options["limit"] is not None)
+        evaluator.cautions.limited = [bound[name][0] for name in limited]
+        evaluator.cautions.outer = self._outer
         if self.options["low_fidelity"] is not None and evaluator.coarse is None:
-            evaluator.add_coarse(self.options["low_fidelity"], list(variables))
+            evaluator.add_coarse(self.options["low_fidelity"], list(shown))
 
-        inputs = roles.promoted
-        # A variable's name cannot have brackets, so a pick goes by that of its risk.
-        shown = {name: f"{name}_samples" for name in variables}
-        for name, (_, of) in risks.items():
-            if of in evaluator.picks:
-                whole = "margins" if of in evaluator.picks.margins else evaluator.picks[of][0].of
-                shown[of] = f"{whole}:{name}_samples"
-        names = {name: local_name(promoted) for name, promoted in shown.items()}
-        columns = roles.columns(samples, samples.units)
-        if evaluator.as_subsystem is None:
-            evaluator.as_subsystem = fits_as_subsystem(evaluator, len(samples), list(variables))
-        sampled: VectorisedGroup | ModelComp
-        if evaluator.as_subsystem and evaluator.stand_in is None:
-            sampled = VectorisedGroup(evaluator, columns, names)
-        else:
-            sampled = ModelComp(evaluator, columns, names, self._failure_values)
-        promoted: list[Any] = [(own, shown[name]) for name, own in names.items()]
-        promoted += ["num_failed"] * evaluator.keep_going
-        # The group's name is in these, so that two groups can both promote everything.
-        self.add_subsystem(f"{stem}_sampled", sampled, None, inputs, promoted)
-        self._sampled = sampled
-        self._names, self._nominal = names, None
-        self._describe(samples)
-        drawn, evaluator.outer = samples.origin, self._outer
+        self._add_sampled(shown)
         asked = [*self.options["nominal"], *roles.constraints.nominal_outputs]
         nominal = tuple(dict.fromkeys([*asked, *self.readouts]))
         readouts = [name for name in self.readouts if name not in asked]
+        if nominal:
+            self._add_nominal(nominal, readouts)
+        for name, (of, _) in bound.items():
+            self.add_subsystem(name, risks[name].component)
+            self.connect(shown[of], f"{name}.samples")
         self.sampled_model = SampledModel(
             self.pathname,
             evaluator,
-            tuple(names),
+            tuple(shown),
             self._failure_values,
-            None if drawn is None else drawn.uncertainty,
-            None if drawn is None else drawn.seed,
-            self._design,
-            self._varied,
+            samples.origin and samples.origin.uncertainty,
+            samples.origin and samples.origin.seed,
+            lambda: self._holder.read_design() if roles.exposed else {},
+            lambda: self._holder.varied() if roles.exposed else (),
             self._nominal_point,
             nominal,
             cache(lambda: self._unread(readouts)),
         )
-        if nominal:
-            names = {name: local_name(name) for name in nominal}
-            for name in names:
-                if name in roles.choices.trim and name in roles.exposed:
-                    raise ValueError(
-                        f"{self.msginfo}: nominal names {name!r}, which is an input of the group "
-                        "and so has the outer problem's value there. Leave it out of nominal."
-                    )
-                roles.output("nominal", name, sampled=False)
-            point = self._nominal_point()
-            self._nominal = ModelComp(
-                evaluator, point, names, None, evaluator.nominal_runs, readouts
-            )
-            promoted = [(own, name) for name, own in names.items()]
-            self.add_subsystem(f"{stem}_nominal", self._nominal, None, inputs, promoted)
-        for name, (component, of) in risks.items():
-            shape = None if of in evaluator.unsized.outputs else variables[of].stacked(len(samples))
-            self._wire(name, component, of, shape, variables[of].units)
-            self.connect(shown[of], f"{name}.samples")
+
+    def _add_sampled(self, shown: Mapping[str, str]) -> None:
+        """``shown`` has the promoted name for the samples of each output."""
+        evaluator, samples = self._ready(), self.options["samples"]
+        self._names = names = {name: local_name(promoted) for name, promoted in shown.items()}
+        columns = evaluator.roles.columns(samples, samples.units)
+        if evaluator.as_subsystem is None:
+            evaluator.as_subsystem = fits_as_subsystem(evaluator, len(samples), list(names))
+        self._sampled: VectorisedGroup | ModelComp
+        if evaluator.as_subsystem and evaluator.stand_in is None:
+            self._sampled = VectorisedGroup(evaluator, columns, names)
+        else:
+            self._sampled = ModelComp(evaluator, columns, names, self._failure_values)
+        self._add(
+            "sampled", self._sampled, [*shown.values(), *["num_failed"] * evaluator.keep_going]
+        )
+        self._describe(samples)
+
+    def _add_nominal(self, outputs: Sequence[str], readouts: Sequence[str]) -> None:
+        evaluator, roles = self._ready(), self._ready().roles
+        for name in outputs:
+            if name in roles.choices.trim and name in roles.exposed:
+                raise ValueError(
+                    f"{self.msginfo}: nominal names {name!r}, which is an input of the group "
+                    "and so has the outer problem's value there. Leave it out of nominal."
+                )
+            roles.output("nominal", name, sampled=False)
+        names, point = {name: local_name(name) for name in outputs}, self._nominal_point()
+        nominal = ModelComp(evaluator, point, names, None, evaluator.nominal_runs, readouts)
+        self._add("nominal", nominal, outputs)
+
+    def _add(self, role: str, system: System, outputs: Sequence[str]) -> None:
+        """The group's name is in the system's, so that two groups can both promote everything."""
+        roles = self._ready().roles
+        inputs = (*roles.exposed, *roles.discrete)
+        promoted = ([(local_name(name), name) for name in names] for names in (inputs, outputs))
+        self.add_subsystem(f"{self.name or 'sampling'}_{role}", system, None, *promoted)
 
     def _unread(self, names: list[str]) -> list[str]:
         """Return those nominal outputs on which no objective or constraint depends."""
@@ -244,87 +194,29 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
         responses = wiring.responses()
         return [name for name in names if not responses & wiring.downstream(self.get_source(name))]
 
-    def _own_choices(self) -> Choices:
-        trim, stem = self.options["trim"], f".{self.name}."
+    def _new_evaluator(self) -> Evaluator:
+        options, stem = self.options, f".{self.name}."
+        trim, samples = dict(options["trim"]), options["samples"]
         names = [meta["name"] for _, meta in _openmdao.declared_variables(_openmdao.root_of(self))]
         wished = [x for x in trim if any(n == x or f".{n}".endswith(stem + x) for n in names)]
-        return Choices(
-            dict(trim),
-            tuple(self.options["nominal_constraints"]),
-            tuple(self.options["arguments"]),
-            wished if self.options["inputs"] is None else (),
-        )
-
-    def _output_of(self, name: str) -> str:
-        """Return the name of what a risk is of: an output, or a pick of its entries."""
-        evaluator, (_, of, indices, flat) = self._ready(), self._risks[name]
-        if isinstance(of, Margins):
-            for part in of.parts:
-                evaluator.roles.output(f"risk {name!r}", part.of)
-            return evaluator.picks.add_margins(name, of)
-        variable, what = (
-            evaluator.roles.output(f"risk {name!r}", of),
-            f"{self.msginfo}: risk {name!r}",
-        )
-        if indices is None:
-            return of
-        if of in evaluator.unsized.outputs:
-            raise ValueError(
-                f"{what} has indices, but the shape of {of!r} follows an input with shape_by_conn. "
-                "Have model return a Problem on which set_val has sized that input."
-            )
-        return evaluator.picks.add(what, of, variable, indices, flat)
+        others = tuple(options["nominal_constraints"]), tuple(options["arguments"])
+        choices = Choices(trim, *others, wished if options["inputs"] is None else ())
+        return Evaluator.of(self, samples, choices)
 
     def _outer(self) -> OuterProblem:
-        evaluator, names = self._ready(), self.sampled_model.nominal_outputs
-        nominal = {self.get_source(name): name for name in names}
-        holder = self._holder if evaluator.roles.exposed else self._sampled
-        return OuterProblem(
-            evaluator.roles, evaluator.label, holder, self._varied(), self.sample_outputs(), nominal
-        )
-
-    def _wire(
-        self, name: str, component: RiskComp, of: str, shape: Shape | None, units: str | None
-    ) -> None:
-        own = component.options["units"]
-        if own is not None and not are_convertible(own, units):
-            raise ValueError(
-                f"{self.msginfo}: risk {name!r} is in the units {own!r}, but {of!r} is in "
-                f"{units!r}. Give compatible units, or none."
-            )
-        component.expect_samples(shape, units)
-        self.add_subsystem(name, component)
-
-    def _checked_failure_values(self, outputs: list[str]) -> dict[str, float]:
-        given = self.options["failure_value"]
-        if given is None:
-            return {}
-        if not self._ready().keep_going:
-            raise ValueError(f"{self.msginfo}: failure_value needs on_failure='fail'.")
-        picks, what = self._ready().picks, f"{self.msginfo}: failure_value"
-        wholes = picks.wholes(*outputs)
-        values = given if isinstance(given, Mapping) else dict.fromkeys(wholes, given)
-        self._check_names("failure_value", values, wholes)
-        values = {name: float(as_levels(what, value, ())[0]) for name, value in values.items()}
-        found = {name: picks.failure_value(name, values) for name in outputs}
-        return {name: value for name, value in found.items() if value is not None}
+        model = self.sampled_model
+        nominal = {self.get_source(name): name for name in model.nominal_outputs}
+        holder = self._holder if model.evaluator.roles.exposed else self._sampled
+        return OuterProblem(model.evaluator, holder, model.varied(), self.sample_outputs(), nominal)
 
     def _nominal_point(self) -> dict[str, Array]:
         samples, chosen = self.options["samples"], self.options["nominal_at"]
-        self._check_names("nominal_at", chosen, samples.keys())
+        check_sampled(f"{self.msginfo}: nominal_at", chosen, samples.keys())
         point = {}
         for name, mean in means(samples).items():
             what = f"{self.msginfo}: the nominal value of {name!r} (set it in nominal_at)"
             point[name] = as_levels(what, chosen.get(name, mean), mean.shape).reshape(mean.shape)
         return self._ready().roles.point(point, samples.units)
-
-    def _check_names(self, option: str, given: Mapping[str, Any], known: list[str]) -> None:
-        for name in given:
-            if name not in known:
-                raise ValueError(
-                    f"{self.msginfo}: {option} names {name!r}, which is not sampled. "
-                    + suggestion(name, known)
-                )
 
     def get_responses(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Return the group's responses. The connections are known by now, so check them too."""
@@ -338,7 +230,7 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
         return super().get_responses(*args, **kwargs)
 
     def _choices(self) -> list[Any]:
-        return [*(id(self.options[name]) for name in _READ_AT_SETUP), *self._risks]
+        return [*(id(self.options[name]) for name in self._read_at_setup), *self._risks]
 
     def _warn_of_unweighted_use(self) -> None:
         wiring = Wiring(self)
@@ -423,16 +315,7 @@ class SamplingGroup(_openmdao.BlockTransfers, SampleSource):
             len(samples),
         )
 
-    def _design(self) -> dict[str, Array]:
-        """Return the exposed inputs as the last run had them, flat and in the model's units."""
-        roles = self._ready().roles
-        return read_design(roles, self._holder.get_nonlinear_vectors()[0]) if roles.exposed else {}
-
-    def _varied(self) -> tuple[str, ...]:
-        roles = self._ready().roles
-        return varied_inputs(roles, self._holder) if roles.exposed else ()
-
     @property
-    def _holder(self) -> om.ExplicitComponent:
+    def _holder(self) -> ExposingComp:
         """The component that takes the exposed inputs, if there are any."""
         return self._sampled.design if isinstance(self._sampled, VectorisedGroup) else self._sampled

@@ -15,7 +15,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.components.cases import load_what_fits, own_variables_of
 from openmdao_cribdo.sampling import solvers
 from openmdao_cribdo.sampling.evaluator import Evaluator
-from openmdao_cribdo.sampling.exposed import add_exposed_inputs, read_design
+from openmdao_cribdo.sampling.exposed import ExposingComp
 from openmdao_cribdo.sampling.linearisation import has_own_products
 from openmdao_cribdo.sampling.picks import Pick
 from openmdao_cribdo.sampling.roles import local_name
@@ -148,7 +148,7 @@ class VectorisedGroup(om.Group):
         is_known = self._last and all(map(np.array_equal, vectors, self._last))
         if is_known or self._evaluator.is_paused:
             return
-        self._evaluator.warn(self._design())
+        self._evaluator.cautions.warn(self._design())
         try:
             self._attempt(run, {})
         except (Exception, SystemExit):
@@ -195,8 +195,7 @@ class VectorisedGroup(om.Group):
                 raise om.AnalysisError(f"{self.msginfo}: {own} is not finite.")
 
     def _design(self) -> dict[str, Array]:
-        roles = self._evaluator.roles
-        return read_design(roles, self.design.get_nonlinear_vectors()[0]) if roles.exposed else {}
+        return self.design.read_design() if self._evaluator.roles.exposed else {}
 
     def use_columns(self, columns: Mapping[str, Array]) -> None:
         """Take other samples, as many as before, for the runs that follow."""
@@ -237,7 +236,7 @@ class _Guarded(om.NonlinearRunOnce):
         self._guard(super().solve)
 
 
-class _Broadcast(om.ExplicitComponent):
+class _Broadcast(ExposingComp):
     """Repeats each exposed input for every sample, with its scatter if it is perturbed."""
 
     def __init__(self, evaluator: Evaluator, columns: Mapping[str, Array]) -> None:
@@ -246,7 +245,7 @@ class _Broadcast(om.ExplicitComponent):
         self._count = len(next(iter(columns.values())))
 
     def setup(self) -> None:
-        add_exposed_inputs(self, self._roles)
+        super().setup()
         for name, variable in self._roles.exposed.items():
             own, size = local_name(name), variable.size
             count = self._count if variable.per_point else 1
@@ -256,9 +255,6 @@ class _Broadcast(om.ExplicitComponent):
             pattern = {} if size == 1 else {"rows": rows, "cols": rows % size}
             self.declare_partials(f"{own}_rows", own, val=1.0, **pattern)
 
-    def setup_partials(self) -> None:
-        _openmdao.forget_scopes(self)  # The last setup may have had a ModelComp in this place.
-
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         self._evaluator.linearizations += self._count  # The model is linearised along with this.
         for name in (name for name, how in self._roles.perturb.items() if how == "multiply"):
@@ -266,7 +262,7 @@ class _Broadcast(om.ExplicitComponent):
             partials[f"{own}_rows", own].reshape(self._count, -1)[:] = self._columns[name]
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        for name, value in read_design(self._roles, inputs).items():
+        for name, value in self.read_design().items():
             own, how = f"{local_name(name)}_rows", self._roles.perturb.get(name)
             if not self._roles.exposed[name].per_point:
                 outputs[own] = value.reshape(np.shape(outputs[own]))

@@ -84,7 +84,7 @@ class RiskProblem:
             yield
         finally:
             for model in self.models:
-                model.release_store()
+                model.evaluator.dispatcher.release_store()
 
     def _note_oddities(self) -> None:
         for system in self.prob.model.system_iter(include_self=True):

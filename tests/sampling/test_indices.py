@@ -134,7 +134,7 @@ def test_a_fixed_volume_bars_nothing_once_it_is_nominal():
         prob.model.add_design_var("b")
         prob.model.add_constraint("volume", equals=1.0)
         started(prob).final_setup()
-        prob.model.mc.sampled_model.evaluator.has_warned = True
+        prob.model.mc.sampled_model.evaluator.cautions.has_warned = True
         prob.run_model()
         return prob.model.mc.sampled_model.cautions(["stress"])
 

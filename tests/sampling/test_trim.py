@@ -102,7 +102,7 @@ def test_values_and_derivatives(method, way):
 
 def test_it_takes_a_few_runs_a_sample():
     model = trimmed().model.mc.sampled_model
-    assert model.runs_per_sample <= 4.1 and model.runs <= 4.1 * len(W) + 6
+    assert model.evaluator.price() <= 4.1 and model.runs <= 4.1 * len(W) + 6
     assert model.linearizations <= 3
 
 
@@ -115,7 +115,7 @@ def test_the_start_follows_the_arguments_too():
     )
     prob.run_model()
     np.testing.assert_allclose(prob.get_val("alpha_samples"), W / 10, 1e-8)
-    assert prob.model.mc.sampled_model.runs_per_sample == 1
+    assert prob.model.mc.sampled_model.evaluator.price() == 1
 
 
 @either_path

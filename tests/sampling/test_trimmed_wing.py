@@ -69,7 +69,7 @@ def test_openaerostructs_wing_is_trimmed_in_each_sample():
     prob = started(sampled(flexible_wing, samples, outputs=[out], **options))
     prob.run_model()
     model = prob.model.mc.sampled_model
-    assert model.runs_per_sample <= 4.5
+    assert model.evaluator.price() <= 4.5
 
     def failure(W0, R, E, thicker=0.0):
         own = flexible_wing(E)

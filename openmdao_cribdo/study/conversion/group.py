@@ -6,7 +6,8 @@ import re
 from collections.abc import Collection
 
 from openmdao_cribdo.sampling.evaluator import Evaluator
-from openmdao_cribdo.sampling.sampling_group import Risk, SamplingGroup
+from openmdao_cribdo.sampling.group_risks import Risk
+from openmdao_cribdo.sampling.sampling_group import SamplingGroup
 
 # Each pair of an input and an output is a partial, which takes OpenMDAO about 0.1 ms to set up.
 _MOST_PAIRS, _MOST_ENTRIES = 5000, 2**20
@@ -22,7 +23,7 @@ class ScriptGroup(SamplingGroup):
             super().setup()
             self._ready().unbounded_trim |= self.evaluator.unbounded_trim
         else:
-            self.evaluator = Evaluator.of(self, self.options["samples"], self._own_choices())
+            self.evaluator = self._new_evaluator()
 
     def add(self, wished: str, risk: Risk) -> str:
         """Add a risk under a name that OpenMDAO allows and that no variable's begins with."""

@@ -16,9 +16,9 @@ from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.components.units import of_a_difference
 from openmdao_cribdo.errors import check_probability, suggestion
 from openmdao_cribdo.sampling.declared import Declared
+from openmdao_cribdo.sampling.group_risks import Risk
 from openmdao_cribdo.sampling.interface import Variable
 from openmdao_cribdo.sampling.picks import Margins, Pick
-from openmdao_cribdo.sampling.sampling_group import Risk
 from openmdao_cribdo.study.conversion.script import Declaration
 
 _COMPONENTS = {"pof": PoFComp, "bpof": BPoFComp}

@@ -134,8 +134,7 @@ class Restatement:
                     "nominal_constraints. Keep one."
                 )
             return None
-        flow = self._roles.interface.flow
-        is_reached = any(flow.depends(constraint.variable, x) for x in self._roles.sampled)
+        is_reached = self._roles.is_reached(constraint.variable)
         is_fixed = constraint.variable in self._roles.exposed.keys() - {
             *self._roles.sampled,
             *self._roles.choices.trim,
@@ -166,7 +165,7 @@ class Restatement:
 
     def _check_equalities(self, equalities: list[Declaration]) -> None:
         roles, evaluator = self._roles, self._group.evaluator
-        moved = evaluator.moved(self._start, roles.constraints.open_equalities)
+        moved = evaluator.cautions.moved(self._start, roles.constraints.open_equalities)
         if not moved:
             return
         keys = [each.key for each in equalities if each.variable in moved] or moved
