@@ -61,12 +61,7 @@ class Dispatcher:
         pace = Pace(runner.batch, single=store is not None, is_shared=recipe.is_shared)
         if comm is not None:
             return MPIEngine(recipe, model, pace, comm)
-        executor = options["executor"]
-        workers = int(options["workers"] or 1) if executor is None else 0
-        engine = ExecutorEngine(recipe, model, pace, executor, workers)
-        if options["on_failure"] == "fail":
-            engine.expect_crashes()
-        return engine
+        return ExecutorEngine(recipe, model, pace, options)
 
     @property
     def is_plain(self) -> bool:

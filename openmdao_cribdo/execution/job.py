@@ -24,18 +24,15 @@ class Failure(str):
     """
 
     kind: Kind
+    timeout: float | None  # The seconds after which the run was stopped, if it was.
 
-    def __new__(cls, kind: Kind, text: str) -> Failure:
+    def __new__(cls, kind: Kind, text: str, timeout: float | None = None) -> Failure:
         self = super().__new__(cls, text)
-        self.kind = kind
+        self.kind, self.timeout = kind, timeout
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Failure, (self.kind, self.text)
-
-    @property
-    def text(self) -> str:
-        return str(self)
+        return Failure, (self.kind, str(self), self.timeout)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
@@ -33,17 +33,10 @@ class Runner(Protocol):
 class Interface(Protocol):
     """The model's variables. Each has a ``shape``, ``units`` and a ``default``."""
 
-    @property
-    def inputs(self) -> Mapping[str, Any]: ...
-
-    @property
-    def outputs(self) -> Mapping[str, Any]: ...
-
-    @property
-    def discrete_inputs(self) -> Mapping[str, Any]: ...
-
-    @property
-    def probe(self) -> Any: ...
+    inputs: dict[str, Any]
+    outputs: dict[str, Any]
+    discrete_inputs: dict[str, Any]
+    probe: Any
 
 
 def declared_files(problem: om.Problem, kind: str) -> frozenset[str] | None:

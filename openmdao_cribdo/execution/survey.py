@@ -8,7 +8,6 @@ packages go by their versions, unless the model's systems come from them.
 from __future__ import annotations
 
 import ctypes
-import dis
 import functools
 import hashlib
 import os
@@ -18,7 +17,7 @@ import sysconfig
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from importlib.util import resolve_name
-from types import CodeType, FunctionType, MappingProxyType, ModuleType
+from types import FunctionType, MappingProxyType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +25,8 @@ import openmdao
 import openmdao.api as om
 from openmdao.core.driver import Driver
 from openmdao.core.system import System
+
+from openmdao_cribdo.execution.bytecode import compiled
 
 _FOLDERS = {sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")}
 _FOLDERS |= {*site.getsitepackages(), site.getusersitepackages()}
@@ -50,6 +51,16 @@ def changes(before: Mapping[str, str], after: Mapping[str, str]) -> set[str]:
     """Return the addresses that differ. What is loaded of a library comes and goes."""
     differing = {address for address, _ in before.items() ^ after.items()}
     return {a for a in differing if not a.startswith(_LIBRARY) or (a in before and a in after)}
+
+
+def space_of(module: str) -> dict[str, Any]:
+    """Return the attributes of a loaded module. To ask a lazy one for any would load more."""
+    return getattr(sys.modules.get(module), "__dict__", {})
+
+
+def module_files() -> dict[str, str]:
+    files = {name: space_of(name).get("__file__") for name in list(sys.modules)}
+    return {name: file for name, file in files.items() if isinstance(file, str)}
 
 
 class Place(NamedTuple):
@@ -107,9 +118,7 @@ class Survey:
         if package in self.packages or package == "__main__":
             return True
         for name in (module or "", package):
-            if isinstance(
-                file := getattr(sys.modules.get(name), "__dict__", {}).get("__file__"), str
-            ):
+            if isinstance(file := space_of(name).get("__file__"), str):
                 return not file.startswith(INSTALLED)
         return package not in sys.stdlib_module_names
 
@@ -134,10 +143,8 @@ class Survey:
             if isinstance(parts, dict) and len(parts) <= _MOST_ENTRIES and depth < _DEEPEST:
                 stack += [(f"{address}[{key!r}]", depth + 1, part) for key, part in parts.items()]
             else:
-                stack += [
-                    (address, depth, p)
-                    for p in (parts.values() if isinstance(parts, dict) else parts)
-                ]
+                held = parts.values() if isinstance(parts, dict) else parts
+                stack += [(address, depth, part) for part in held]
         return {address: hashed.hexdigest()[:16] for address, hashed in hashes.items()}
 
     def _opened(self, value: Any) -> tuple[Any, list | dict]:
@@ -147,9 +154,8 @@ class Survey:
             self.words.update([value] if kind is str else ())
             return f"{value!r};", []
         if kind is np.ndarray and not value.dtype.hasobject:
-            return np.ascontiguousarray(value).reshape(-1).view(np.uint8), [
-                f"{value.dtype}{value.shape}"
-            ]
+            data = np.ascontiguousarray(value).reshape(-1).view(np.uint8)
+            return data, [f"{value.dtype}{value.shape}"]
         if kind in (list, tuple, set, frozenset):
             parts = list(value) if kind in (list, tuple) else sorted(value, key=repr)
             if set(map(type, parts)) <= {int, float}:
@@ -166,9 +172,8 @@ class Survey:
             self._take_module(value.__name__, vars(value))
             return value.__name__, []
         if issubclass(kind, type):
-            return self._class(value), list(value.__bases__) if self.is_followed(
-                value.__module__
-            ) else []
+            bases = value.__bases__ if self.is_followed(value.__module__) else ()
+            return self._class(value), list(bases)
         if kind is FunctionType:
             return self._function(value)
         if kind is property:
@@ -220,7 +225,7 @@ class Survey:
         return f"{kind.__module__}.{kind.__qualname__}"
 
     def _function(self, function: FunctionType) -> tuple[str, dict]:
-        space, code = function.__globals__, _compiled(function.__code__)
+        space, code = function.__globals__, compiled(function.__code__)
         module = space.get("__name__") or function.__module__
         parts: dict[str, Any] = {"<defaults>": [function.__defaults__, function.__kwdefaults__]}
         for name, cell in zip(
@@ -247,7 +252,7 @@ class Survey:
     def _take(self, module: str, space: dict[str, Any], name: str) -> None:
         if name in space and (id(space), name) not in self._seen:
             self._seen.add((id(space), name))
-            is_importable = getattr(sys.modules.get(module), "__dict__", None) is space
+            is_importable = space_of(module) is space
             self._todo.append(
                 (Place(module, "", name), space[name], is_importable and not name.startswith("__"))
             )
@@ -263,7 +268,7 @@ class Survey:
         """Take the modules, and the attributes of modules, that any code so far has named."""
         named = {name for name in self.words & sys.modules.keys() if self.is_followed(name)}
         for module in sorted((self.imports | named - {"__main__"}) & sys.modules.keys()):
-            self._take_module(module, getattr(sys.modules[module], "__dict__", {}))
+            self._take_module(module, space_of(module))
         for module, space in list(self._spaces.items()):
             is_followed = self.is_followed(module)
             is_whole = is_followed and self.words & _BY_COMPUTED_NAME
@@ -276,48 +281,6 @@ class Survey:
 
     def _take_version(self, module: str | None) -> None:
         package = (module or "").partition(".")[0]
-        version = getattr(sys.modules.get(package), "__dict__", {}).get("__version__")
+        version = space_of(package).get("__version__")
         if isinstance(version, str) and package != __name__.partition(".")[0]:
             self.digests[f"{_LIBRARY}version of {package}"] = version
-
-
-class _Code(NamedTuple):
-    digest: str
-    words: frozenset[str]
-    loaded: frozenset[str]  # Globals.
-    stored: frozenset[str]
-    imports: frozenset[str]
-
-
-@functools.lru_cache(maxsize=2**14)
-def _compiled(code: CodeType) -> _Code:
-    """Read a function's instructions, and those of all that it defines."""
-    steps = [(step.opname, step.argval) for step in dis.get_instructions(code)]
-    text = [
-        repr((code.co_varnames, code.co_argcount, code.co_kwonlyargcount, code.co_exceptiontable))
-    ]
-    words, loaded, stored, imports = set(code.co_names), set[str](), set[str](), set[str]()
-    for index, (operation, value) in enumerate(steps):
-        if {("STORE_NAME", "__doc__"), ("STORE_NAME", "__firstlineno__")} & {
-            *steps[index : index + 2]
-        }:
-            continue
-        if isinstance(value, CodeType):
-            inner = _compiled(value)
-            value = inner.digest
-            for own, more in zip((words, loaded, stored, imports), inner[1:], strict=True):
-                own |= more
-        elif operation == "LOAD_CONST":
-            words |= {v for v in (value if isinstance(value, tuple) else [value]) if type(v) is str}
-            value = sorted(map(repr, value)) if isinstance(value, frozenset) else value
-        elif operation in ("LOAD_GLOBAL", "LOAD_NAME"):
-            loaded.add(value)
-        elif operation == "STORE_GLOBAL":
-            stored.add(value)
-        elif operation == "IMPORT_NAME":
-            level, names = [v for op, v in steps[:index] if op != "EXTENDED_ARG"][-2:]
-            module = "." * level + value
-            imports |= {module, *(f"{module}{'.' * bool(value)}{name}" for name in names or ())}
-        text.append(f"{operation} {value!r}")
-    digest = hashlib.sha256("\n".join(text).encode(errors="replace")).hexdigest()
-    return _Code(digest, *map(frozenset, (words, loaded, stored, imports)))

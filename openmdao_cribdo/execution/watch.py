@@ -1,30 +1,21 @@
-"""The files and programs that a model uses, as far as Python's audit events show them.
-
-What a program opens cannot be seen. It is taken to use the files that its command names, and those
-that these name in turn, as a script or an input deck does.
-"""
+"""The files and programs that a model uses, as far as Python's audit events show them."""
 
 from __future__ import annotations
 
 import functools
 import os
-import re
 import sys
 import threading
 import time
 import traceback
 import weakref
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.util import source_from_cache
-from typing import Any
 
-from openmdao_cribdo.execution.survey import INSTALLED
+from openmdao_cribdo.execution.programs import OF_THE_SYSTEM, files_used
+from openmdao_cribdo.execution.survey import INSTALLED, module_files
 
-OF_THE_SYSTEM = ("/dev/", "/proc/", "/sys/")
-_WORD = re.compile(r"[\w./\\:+~-]+")
-_SCANNED = 2**16  # Bytes of a file. Beyond them a deck has its mesh, and scanning would cost time.
 # For each event, the places of its arguments: the path, and the descriptor that it is relative to.
 _WRITES = {"os.remove": (0, 1), "os.rename": (1, 3), "os.link": (1, 3), "os.symlink": (1, 2)}
 _LAUNCHES = {
@@ -131,7 +122,7 @@ class Watch:
                 self._named.setdefault(os.path.realpath(os.fsdecode(arguments[0])), -1)
         else:
             folder = arguments[2] if event == "subprocess.Popen" else None
-            self._launch(_texts(arguments[: _LAUNCHES[event]]), os.fsdecode(folder or "."))
+            self._launch(arguments[: _LAUNCHES[event]], os.fsdecode(folder or "."))
 
     def write(self, name: str) -> None:
         path = os.path.realpath(name)
@@ -156,23 +147,18 @@ class Watch:
         elif name.endswith(".pyc") and "__pycache__" in name:  # An import.
             with suppress(ValueError):
                 self._read.add(os.path.realpath(source_from_cache(name)))
-        elif not _is_loaded(name):  # That is read for a traceback.
+        elif not (name.endswith(".py") and name in module_files().values()):  # For a traceback.
             self._read.add(path := os.path.realpath(name))
             if path in self.logs:  # It is no mere log.
                 self._claim(name, path)
 
-    def _launch(self, command: list[str], folder: str) -> None:
+    def _launch(self, command: tuple, folder: str) -> None:
         folder = os.path.realpath(folder)
         if not self._is_ignored(folder):
             self._move()
             if self._root and not _is_in(folder, self._root):
                 self._use.shared.add(folder)
-        words, found = {*command, *_WORD.findall(" ".join(command))}, set[str]()
-        for _ in range(3):  # A command, its script, and that script's deck.
-            new = _files_named(words, folder) - found
-            found |= new
-            words = {word for file in new for word in _words_in(file)}
-        self._named |= {file: _size(file) for file in found}
+        self._named |= {file: _size(file) for file in files_used(command, folder)}
 
     def _move(self) -> None:
         if self._folder and not self._root:
@@ -269,42 +255,3 @@ def _size(path: str) -> int:
 
 def _is_in(path: str, *folders: str) -> bool:
     return any((path + os.sep).startswith(os.path.join(folder, "")) for folder in folders)
-
-
-def _is_loaded(name: str) -> bool:
-    files = (getattr(m, "__dict__", {}).get("__file__") for m in list(sys.modules.values()))
-    return name.endswith(".py") and name in files
-
-
-def _texts(values: Iterable[Any]) -> list[str]:
-    flat = [part for v in values for part in (v if isinstance(v, list | tuple) else [v])]
-    return [os.fsdecode(part) for part in flat if isinstance(part, str | bytes | os.PathLike)]
-
-
-def _words_in(file: str) -> set[str]:
-    try:
-        with open(file, "rb") as stream:
-            start = stream.read(_SCANNED)
-    except OSError:
-        return set()
-    words = set() if b"\0" in start else set(_WORD.findall(start.decode(errors="replace")))
-    if file.endswith(".py"):  # It may import any of them from beside itself.
-        words |= {os.path.join(os.path.dirname(file), f"{word}.py") for word in words}
-    return words
-
-
-def _files_named(words: set[str], folder: str) -> set[str]:
-    here, programs = set(os.listdir(folder)), _programs(os.environ.get("PATH", ""))
-    paths = [os.path.join(folder, w) for w in words if w in here or "/" in w or os.sep in w]
-    paths += [programs[word] for word in words & programs.keys()]
-    found = {os.path.realpath(path) for path in paths if os.path.isfile(path)}
-    return {path for path in found if not path.startswith(OF_THE_SYSTEM)}
-
-
-@functools.lru_cache(maxsize=1)
-def _programs(search_path: str) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for folder in reversed(search_path.split(os.pathsep)):
-        with suppress(OSError):
-            found |= {n.removesuffix(".exe"): os.path.join(folder, n) for n in os.listdir(folder)}
-    return found

@@ -14,7 +14,6 @@ from openmdao.solvers.solver import Solver
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.execution.job import Failure, Kind
-from openmdao_cribdo.execution.lost_runs import WorkerDied
 
 _NOT_THE_USERS = tuple(str(Path(file).parent) + "/" for file in (openmdao.__file__, __file__))
 _FRAMES, _VALUES, _HEADLINE = 3, 6, 400
@@ -30,6 +29,10 @@ _MISTAKES = (
     NotImplementedError,
     SyntaxError,
 )
+
+
+class WorkerDied(om.AnalysisError, RuntimeError):
+    """A sample crashed the process that ran it."""
 
 
 class Unsolved(om.AnalysisError):

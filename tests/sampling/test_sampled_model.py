@@ -183,7 +183,7 @@ def test_a_failure_has_a_kind():
         found = prob.model.mc.sampled_model
         (failure,) = found.evaluator.probe(found.design(), {"a": a}, ["y"]).failures.values()
         copy = pickle.loads(pickle.dumps(failure))
-        assert (copy.kind, copy.text) == (failure.kind, failure.text)
+        assert (copy.kind, copy) == (failure.kind, failure)
         return failure.kind
 
     class Misleading(om.ExecComp):

@@ -16,11 +16,12 @@ from dataclasses import replace
 from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
+import openmdao.api as om
+
 from openmdao_cribdo.execution.engines.blocks import Blocks, Deliver, Done, Pace
 from openmdao_cribdo.execution.engines.host import Host
 from openmdao_cribdo.execution.engines.recipe import Recipe
 from openmdao_cribdo.execution.job import Job
-from openmdao_cribdo.execution.lost_runs import is_crash
 from openmdao_cribdo.execution.model import Model
 from openmdao_cribdo.execution.shipment import Shipment, this_process
 
@@ -50,18 +51,16 @@ class ExecutorEngine:
     """
 
     def __init__(
-        self, recipe: Recipe, model: Model, pace: Pace, executor: Executor | None, workers: int = 0
+        self, recipe: Recipe, model: Model, pace: Pace, options: om.OptionsDictionary
     ) -> None:
         self._recipe, self._model, self._pace = recipe, model, pace
-        self._executor, self._workers = executor, workers
-        self._isolate = executor is None
-        self._is_dask = type(executor).__module__.startswith("distributed.")
+        self._executor: Executor | None = options["executor"]
+        self._workers = int(options["workers"] or 1) if self._executor is None else 0
+        self._is_dask = type(self._executor).__module__.startswith("distributed.")
+        # Keep crashes from Dask's workers: it tries a block that killed one on three more.
+        self._isolate = bool(self._workers) or (self._is_dask and options["on_failure"] == "fail")
         self._key: str | None = None
         self._pack()  # A model that cannot be sent is refused at once.
-
-    def expect_crashes(self) -> None:
-        """Keep crashes from Dask's workers: it tries a block that killed one on three more."""
-        self._isolate |= self._is_dask
 
     def _pack(self) -> Shipment:
         return self._model.packed(math.inf if self._workers else _LARGEST_VALUE)
@@ -101,7 +100,7 @@ class ExecutorEngine:
                 else:
                     blocks.give(rows, done)
                     if not job.keep_going:
-                        has_crashed |= any(map(is_crash, done.result.failures.values()))
+                        has_crashed |= any(f.kind == "crash" for f in done.result.failures.values())
         finally:
             for future in pending:
                 future.cancel()
@@ -215,6 +214,6 @@ def _release(key: str, number: int = 0) -> None:
             _released.append(key)
         hosts = _hosts.pop(key, {}).values()
     for host in hosts:
-        host.dismiss()
+        host.worker.dismiss()
     for host in hosts:
-        host.close()
+        host.worker.close()

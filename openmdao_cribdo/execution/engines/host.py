@@ -20,34 +20,22 @@ class Host:
     def __init__(self, recipe: Recipe, model: Model | Shipment) -> None:
         self._recipe, self._model = recipe, model
         self._runner: Runner | None = None
-        self._needs_folder = recipe.needs_folder
         self._watch = Watch(os.getcwd() if recipe.is_shared else None)
         self._name = f"{this_process()}:{threading.get_ident()}"
-        self._lock, self._is_closed = threading.Lock(), False
-        self.worker: Worker | None = None
+        self.worker = Worker(recipe, model.packed if isinstance(model, Model) else lambda: model)
+        # At exit they would go one by one. Their guards see to it.
+        weakref.finalize(self, self.worker.close).atexit = False
 
     def run(self, job: Job, this_pass: str, isolate: bool = False) -> Done:
-        if not (isolate or self._recipe.timeout or self._needs_folder):
+        worker = self.worker
+        if not (isolate or self._recipe.timeout or worker.has_folder):
             try:
                 return self._run_in_place(job)
             except NeedsFolder:
-                self._needs_folder, self._runner = True, None
-        worker = self._started()
+                worker.has_folder, self._runner = True, None
         start = time.perf_counter() - worker.waited
         result, files = worker.run(job, this_pass)
         return Done(result, files, time.perf_counter() - worker.waited - start, self._name)
-
-    def dismiss(self) -> None:
-        """Tell any worker process to end, for good, and do not wait. Any thread may call this."""
-        with self._lock:
-            self._is_closed = True
-            if self.worker is not None:
-                self.worker.dismiss()
-
-    def close(self) -> None:
-        self.dismiss()
-        if self.worker is not None:
-            self.worker.close()
 
     def _run_in_place(self, job: Job) -> Done:
         if isinstance(self._model, Model):
@@ -61,17 +49,6 @@ class Host:
             start = time.perf_counter()
             result = self._runner.run(job)
         return Done(result, self._watch.take(), time.perf_counter() - start, self._name)
-
-    def _started(self) -> Worker:
-        with self._lock:
-            if self._is_closed:
-                raise RuntimeError(f"{self._recipe.where}: its workers have been stopped.")
-            if self.worker is None:
-                model = self._model.packed() if isinstance(self._model, Model) else self._model
-                self.worker = Worker(self._recipe, model, self._needs_folder)
-                # At exit they would go one by one. Their guards see to it.
-                weakref.finalize(self, self.worker.close).atexit = False
-            return self.worker
 
 
 class SerialEngine:

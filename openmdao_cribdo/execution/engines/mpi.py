@@ -39,7 +39,7 @@ class MPIEngine:
         self._busy: dict[int, slice] = {}
 
     def close(self) -> None:
-        self._host.close()
+        self._host.worker.close()
         self._host = Host(self._recipe, self._model)
 
     def together(self, job: Job, lead: Callable[[], Result]) -> Result:

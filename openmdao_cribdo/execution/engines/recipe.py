@@ -26,10 +26,6 @@ class Recipe:
     unmirrored: frozenset[str]  # Files that a worker's folder does without.
     threads: int | None = None  # For BLAS, unless the user has set them.
 
-    @property
-    def needs_folder(self) -> bool:
-        return self.is_shared and self.external_outputs is not None
-
 
 def portable(error: BaseException, place: str) -> BaseException:
     """Return an error that another process can raise, with its traceback as a note."""

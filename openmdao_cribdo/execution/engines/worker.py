@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import os
 import pickle
@@ -13,6 +14,7 @@ import tempfile
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -22,7 +24,6 @@ from openmdao_cribdo.execution.engines import guard
 from openmdao_cribdo.execution.engines.mirror import PREFIX
 from openmdao_cribdo.execution.engines.recipe import THREAD_LIMITS, Recipe
 from openmdao_cribdo.execution.job import Failure, Job, Result
-from openmdao_cribdo.execution.lost_runs import TimedOut, crashed
 from openmdao_cribdo.execution.shipment import Shipment
 from openmdao_cribdo.execution.watch import FileUse, NeedsFolder
 
@@ -41,8 +42,9 @@ class _Lost(Exception):
 class Worker:
     """Starts its process when it is needed, and another when that one is lost."""
 
-    def __init__(self, recipe: Recipe, model: Shipment, own_folder: bool) -> None:
-        self._recipe, self._model, self._own_folder = recipe, model, own_folder
+    def __init__(self, recipe: Recipe, model: Callable[[], Shipment]) -> None:
+        self._recipe, self._model = recipe, functools.cache(model)
+        self.has_folder = recipe.is_shared and recipe.external_outputs is not None
         self._process: _Process | None = None
         self._lock, self._is_closed = threading.Lock(), False
         self._files = FileUse()
@@ -78,7 +80,7 @@ class Worker:
                 self._files.add(files)
             except NeedsFolder:
                 # It has seen to files of its own, and awaits the job anew.
-                process, self._own_folder = None, True
+                process, self.has_folder = None, True
                 continue
             except _Lost as lost:
                 suspects, process = job.part(slice(start, start + step)), None
@@ -107,7 +109,7 @@ class Worker:
 
     def _begin(self, job: Job, step: int, this_pass: str) -> _Process:
         """Return a process that has the job and is set up for it."""
-        start = time.perf_counter()
+        start, model = time.perf_counter(), self._model()
         for _ in range(2):  # One that was idle may have been killed meanwhile.
             with self._lock:
                 if self._is_closed:
@@ -120,7 +122,7 @@ class Worker:
                 is_new, process.is_new, process.is_busy = process.is_new, False, True
             try:
                 if is_new:
-                    process.send((self._recipe, self._model, self._own_folder, sys.argv))
+                    process.send((self._recipe, model, self.has_folder, sys.argv))
                 process.send((job, step, this_pass))
                 process.receive(None)
             except _Lost as lost:
@@ -181,11 +183,13 @@ class _Process:
         was_stopped, self.is_stopped = self.is_stopped, True
         status = self.wait()
         if was_stopped and self._timeout:
-            return _Lost(TimedOut(self._timeout), from_outside=False)
+            text = f"the run was stopped after timeout={self._timeout!r} s"
+            return _Lost(Failure("timeout", text, self._timeout), from_outside=False)
         number = -status if status < 0 else status - guard.BY_SIGNAL
         name = next((known.name for known in signal.Signals if known == number), None)
         how = f"by {name}" if name else f"with status {status:{'#x' if status > 255 else 'd'}}"
-        return _Lost(crashed(how), from_outside=name in _FROM_OUTSIDE)
+        reason = Failure("crash", f"A worker died: the model ended its process {how}")
+        return _Lost(reason, from_outside=name in _FROM_OUTSIDE)
 
     def stop(self) -> None:
         self.is_stopped = True

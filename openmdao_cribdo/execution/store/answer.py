@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Answer:
         self._new_tables: list[Array] = []
 
     def look_up(
-        self, database: Database, editions: Collection[int | None], trusts: Callable[[str], bool]
+        self, database: Database, editions: Collection[int | None], timeout: float
     ) -> dict[bytes, list[Run]]:
         """Take what these editions have. Return the failures that new runs replace, by sample."""
         found: dict[bytes, Run] = {}
@@ -51,10 +51,11 @@ class Answer:
             if is_same and stored == self.request:
                 self.design = number
             for run in database.runs_of(number, self._samples):
-                # A failure that would stop the study is tried again, as is one of no known kind.
+                # A failure that would stop the study is tried again, as is one of no known kind,
+                # and a run that now has more time.
                 may_stand = is_same and self._job.keep_going and "edition" in stored
                 if run.failure is None or (
-                    may_stand and trusts(encoding.failure_from(run.failure))
+                    may_stand and timeout <= (encoding.failure_from(run.failure).timeout or timeout)
                 ):
                     if run.sample in self._first:
                         found[run.sample] = min(found.get(run.sample, run), run)

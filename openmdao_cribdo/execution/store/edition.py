@@ -15,8 +15,9 @@ from importlib.machinery import EXTENSION_SUFFIXES
 from typing import Any
 
 from openmdao_cribdo.execution.model import Model
-from openmdao_cribdo.execution.survey import INSTALLED, changes
-from openmdao_cribdo.execution.watch import OF_THE_SYSTEM, FileUse
+from openmdao_cribdo.execution.programs import OF_THE_SYSTEM
+from openmdao_cribdo.execution.survey import INSTALLED, changes, module_files
+from openmdao_cribdo.execution.watch import FileUse
 
 Record = dict[str, Any]
 _MISSING = "missing"
@@ -50,10 +51,7 @@ class Edition:
     def _look_at_files(self) -> None:
         """Take the files as they are now, with those that the code names: C may open them."""
         survey = self._model.survey
-        files = {
-            n: getattr(m, "__dict__", {}).get("__file__") for n, m in list(sys.modules.items())
-        }
-        own = {n: f for n, f in files.items() if isinstance(f, str) and not f.startswith(INSTALLED)}
+        own = {name: f for name, f in module_files().items() if not f.startswith(INSTALLED)}
         names = {*survey.words, *self._model.declared_inputs}
         folders = {os.path.dirname(own[m]) for m in survey.modules & own.keys()} | {self._folder}
         paths = (os.path.join(folder, name) for folder in folders for name in names)

@@ -13,7 +13,6 @@ import numpy as np
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.execution.engines.recipe import described
 from openmdao_cribdo.execution.job import Failure, Job, Result
-from openmdao_cribdo.execution.lost_runs import TimedOut, timeout_in
 from openmdao_cribdo.execution.model import Interface
 
 Request = dict[str, Any]
@@ -79,14 +78,13 @@ def covers(stored: Request, wanted: Request) -> bool:
     return stored | aside == wanted | aside
 
 
-def failure_text(failure: Any) -> str:
-    return json.dumps({"kind": failure.kind, "timeout": timeout_in(failure), "text": failure})
+def failure_text(failure: Failure) -> str:
+    return json.dumps({"kind": failure.kind, "timeout": failure.timeout, "text": failure})
 
 
 def failure_from(text: str) -> Failure:
     """Read the failure of a request that has an edition. Earlier ones have no kind."""
-    found = json.loads(text)
-    return TimedOut(found["timeout"]) if found["timeout"] else Failure(found["kind"], found["text"])
+    return Failure(**json.loads(text))
 
 
 def design_bytes(job: Job, request: Request) -> bytes:

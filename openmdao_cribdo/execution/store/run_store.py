@@ -14,7 +14,6 @@ from pathlib import Path
 from openmdao_cribdo.errors import RiskWarning
 from openmdao_cribdo.execution.engines.blocks import Engine, collected
 from openmdao_cribdo.execution.job import Job, Result
-from openmdao_cribdo.execution.lost_runs import timeout_in
 from openmdao_cribdo.execution.model import Interface, Model
 from openmdao_cribdo.execution.store import encoding
 from openmdao_cribdo.execution.store.answer import Answer
@@ -105,7 +104,7 @@ class RunStore:
             {self._number or 0, None} if self._takes_old and not may_judge else {self._number or 0}
         )
         with self._reading():
-            distrusted = answer.look_up(database, editions, self._trusts)
+            distrusted = answer.look_up(database, editions, self._timeout or math.inf)
         missing = answer.missing()
         advance(len(job) - len(missing), stored=True)
 
@@ -134,11 +133,6 @@ class RunStore:
 
         if (record := self._edition.record()) != database.editions.get(self._number or 0):
             self._write(put)
-
-    def _trusts(self, failure: str) -> bool:
-        """A run that now has more time is tried again."""
-        limit = timeout_in(failure)
-        return limit is None or (self._timeout or math.inf) <= limit
 
     def _write(self, write: Callable[..., None], *arguments: object) -> None:
         try:
