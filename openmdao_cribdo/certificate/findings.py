@@ -13,7 +13,8 @@ class CertifiedRisk:
     Attributes
     ----------
     estimate, lower, upper
-        The measure and its confidence interval.
+        The measure and its confidence interval. Where a note says that nothing is certified, the
+        interval is the whole range of the measure.
     one_sided
         Whether an end that faces a limit is a bound at the stated confidence on its own. Otherwise
         the two ends have that confidence together.

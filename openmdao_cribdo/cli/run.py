@@ -65,10 +65,8 @@ def _keeps_convexity(arguments: Namespace) -> bool:
 
 def _problem(arguments: Namespace) -> om.Problem:
     target = check_probability("--target", arguments.target, closed=False)
-    count, seed = (
-        check_count("--samples", arguments.samples),
-        check_count("--seed", arguments.seed, 0),
-    )
+    count = check_count("--samples", arguments.samples)
+    seed = check_count("--seed", arguments.seed, 0)
     if arguments.confidence is not None:
         check_probability("--confidence", arguments.confidence, closed=False)
     options = {"name": arguments.problem.replace("-", "_"), "reports": False}

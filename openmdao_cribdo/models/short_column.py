@@ -58,8 +58,6 @@ class ShortColumnComp(om.ExplicitComponent):
             partials["g", width], partials["g", depth] = by_log_width, by_log_width - bending
             partials["area", width] = partials["area", depth] = area
         else:
-            partials["g", width], partials["g", depth] = (
-                by_log_width / w,
-                (by_log_width - bending) / h,
-            )
+            partials["g", width] = by_log_width / w
+            partials["g", depth] = (by_log_width - bending) / h
             partials["area", width], partials["area", depth] = h, w

@@ -12,11 +12,10 @@ from openmdao_cribdo._json import encoded
 from openmdao_cribdo.certificate.record import Certificate
 from openmdao_cribdo.components.forms import ENTRIES
 from openmdao_cribdo.components.risk_comp import RiskComp
-from openmdao_cribdo.components.wiring import Wiring
 from openmdao_cribdo.reliability.verdicts import Judgement
 from openmdao_cribdo.study.feasibility import violations
 from openmdao_cribdo.study.problem import RiskProblem
-from openmdao_cribdo.study.provenance import input_assumptions, provenance_of
+from openmdao_cribdo.study.provenance import behind_samples, input_assumptions, provenance_of
 from openmdao_cribdo.study.risk_records import nearest, notes_on, record_of, screened_count
 from openmdao_cribdo.study.tracked_risk import TrackedRisk
 
@@ -123,12 +122,10 @@ def _limit_sources(risk: TrackedRisk) -> list[str]:
 
 
 def _uncertified(problem: RiskProblem, judged: set[str]) -> list[str]:
-    sampled = {risk.name for risk in problem.risks}
-    sampled |= {name for group in problem.groups for name in group.sample_outputs()}
-    random = set().union(*map(Wiring(problem.risks[0].component).downstream, sampled))
+    unjudged = behind_samples(problem) - judged
     return [
         f"Constraint {name!r} depends on the samples but is no limit on a risk, so it is NOT "
         "certified: it was checked only on the samples that the driver had."
         for name, meta in _openmdao.driver_metadata(problem.prob)[2].items()
-        if meta["source"] in random - judged
+        if meta["source"] in unjudged
     ]

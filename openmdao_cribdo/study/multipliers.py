@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +17,6 @@ from openmdao_cribdo.study.tracked_risk import constrained_entries
 _ACTIVE, _UNBALANCED = (1e-4, 1e-3, 1e-2), 0.1
 
 
-class Lagrangian(NamedTuple):
-    """``sign`` and ``rates`` are as in `multipliers`. ``residual`` is the part of the objective's
-    gradient that they do not balance: 0 at an optimum."""
-
-    sign: float
-    rates: dict[str, Array]
-    residual: float
-
-
 def multipliers(problem: RiskProblem) -> tuple[float, dict[str, Array]]:
     """Return 1 if the objective is least and -1 if it is greatest, and for each response by its
     source how far the optimum would move if an entry rose by one; all in the model's units.
@@ -37,8 +27,11 @@ def multipliers(problem: RiskProblem) -> tuple[float, dict[str, Array]]:
     return lagrangian(problem, {})[:2]
 
 
-def lagrangian(problem: RiskProblem, back_offs: Mapping[str, Array]) -> Lagrangian:
-    """Return them as the last run left the problem.
+def lagrangian(
+    problem: RiskProblem, back_offs: Mapping[str, Array]
+) -> tuple[float, dict[str, Array], float]:
+    """Return the same as the last run left the problem, and the part of the objective's gradient
+    that they do not balance: 0 at an optimum.
 
     ``back_offs`` has, by source, how far inside its bounds the driver has kept each entry.
     """
@@ -67,7 +60,7 @@ def lagrangian(problem: RiskProblem, back_offs: Mapping[str, Array]) -> Lagrangi
     for i in np.flatnonzero(factors):
         own = found.setdefault(metas[i]["source"], np.zeros(sizes[metas[i]["source"]]))
         own[entries[i]] += sign * factors[i] * space.rows[i].sign * units[i] / units[0]
-    return Lagrangian(sign, found, residual)
+    return sign, found, residual
 
 
 def _balanced(

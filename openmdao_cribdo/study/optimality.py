@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import openmdao.api as om
@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from openmdao_cribdo import _openmdao, progress
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.certificate.record import Certificate
-from openmdao_cribdo.certificate.summary import shown
+from openmdao_cribdo.certificate.wording import shown
 from openmdao_cribdo.components import terms
 from openmdao_cribdo.components.forms import Exact, Formula
 from openmdao_cribdo.components.wiring import Wiring
@@ -26,17 +26,8 @@ from openmdao_cribdo.study.tracked_risk import in_model_units
 _TEST_POINTS, _GAP, _BISECTIONS = 16, 1e-8, 12
 
 
-@dataclass(frozen=True)
-class Optimality:
-    """A bound and a gap, or the reason that there is none."""
-
-    lower_bound: float | None = None
-    gap: float | None = None
-    note: str | None = None
-
-
 class _Refused(Exception):
-    pass
+    """Why there is no bound."""
 
 
 class _ConvexBPoF(Exact):
@@ -63,20 +54,19 @@ def with_optimality(
     with problem.inspected():
         design = problem.design()
         try:
-            best = _ConvexProblem(problem, in_logs=convex == "log").optimality()
+            bound, gap, notes = _ConvexProblem(problem, in_logs=convex == "log").optimality()
         except (_Refused, om.AnalysisError) as reason:
-            best = Optimality(note=f"No lower bound: {str(reason).splitlines()[0]}")
+            bound, gap, notes = None, None, [f"No lower bound: {str(reason).splitlines()[0]}"]
         problem.go_to(design)
         problem.evaluate()  # Components may keep what their last run computed.
-    bound, objectives = best.lower_bound, _openmdao.driver_metadata(problem.prob)[1]
-    notes = [best.note] if best.note else []
+    objectives = _openmdao.driver_metadata(problem.prob)[1]
     if convex == "log" and bound is not None:
         notes.append("The problem is convex in the logarithms of its design variables.")
     return replace(
         certificate,
         convex=bound is not None,
         lower_bound=None if bound is None else in_model_units(bound, *objectives.values()),
-        gap=best.gap,
+        gap=gap,
         notes=certificate.notes + notes,
     )
 
@@ -126,7 +116,8 @@ class _ConvexProblem:
     def _design_at(self, point: Array) -> Array:
         return np.exp(point) if self.in_logs else point
 
-    def optimality(self) -> Optimality:
+    def optimality(self) -> tuple[float, float | None, list[str]]:
+        """Return the bound, the gap to it, and notes on them."""
         design = self.start
         values, _ = self.evaluate(design)
         objective, tolerance = float(values[0]), _GAP * abs(values[0])
@@ -150,13 +141,11 @@ class _ConvexProblem:
         outside = np.abs(given - np.clip(given, *self.space.bounds)) > TOLERANCE * np.abs(given)
         if outside.any() or np.any(values[1:] > TOLERANCE * planes.scales[1:]):
             reason = "The design is not feasible on the problem's own samples, so it has no gap."
-            return Optimality(self.direction * bound, None, reason)
+            return self.direction * bound, None, [reason]
         bound = min(bound, objective)
         gap = (objective - bound) / (abs(objective) or 1.0)
-        note = (
-            None if self.direction > 0 else "The objective is maximized: the bound is from above."
-        )
-        return Optimality(self.direction * bound, gap, note)
+        notes = ["The objective is maximized: the bound is from above."] * (self.direction < 0)
+        return self.direction * bound, gap, notes
 
     def _planes(self, design: Array) -> tuple[Planes, Array]:
         reach = np.maximum(np.abs(design), 1.0) / 2
@@ -193,11 +182,8 @@ class _ConvexProblem:
         return objective * math.exp(-holds)
 
     def _counter_example(self, found: NotConvex) -> str:
-        kind = "constraint" if found.row else "objective"
-        what, variables = (
-            f"the {kind} {self.space.rows[found.row].response!r}",
-            self.space.variables,
-        )
+        kind, variables = "constraint" if found.row else "objective", self.space.variables
+        what = f"the {kind} {self.space.rows[found.row].response!r}"
         edges = np.cumsum([meta["size"] for meta in variables.values()])[:-1]
 
         def at(point: Array) -> str:

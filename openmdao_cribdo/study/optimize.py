@@ -113,7 +113,7 @@ def optimize(
                 with approximation.applied():
                     status = loop.run()
                     study.judged = loop.judgements
-                    rates = study.last_rates() if status == "converged" else None
+                    rates = study.rates if status == "converged" else None
                     certificate = _certificate(study, loop, status)
                 certificate = with_sensitivities(
                     problem, certificate, loop.judgements, loop.estimators, rates, seeks

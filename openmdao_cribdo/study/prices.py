@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from warnings import catch_warnings, simplefilter
 
@@ -56,7 +56,6 @@ class PricedProblem(OpenMDAOProblem):
     """``rates`` are those of the last optimum, if its driver follows gradients."""
 
     rates: Rates | None = None
-    _due: tuple[dict[str, Form], dict[str, Array]] | None = None
 
     def solve(
         self, back_offs: BackOffs, tolerance: float = 0.0, is_rough: bool = False
@@ -73,17 +72,8 @@ class PricedProblem(OpenMDAOProblem):
             }
             own = {c.pathname: Form() for c in problem.components if c.own_variables}
             forms = {n: WithoutAuxiliary(form) for n, form in (own | self.runner.forms).items()}
-            self._due = dict(forms), inside
-            if any(model.fit for model in self.models):  # Its samples will not stay as they are.
-                self._take_due()
+            self._take_rates(forms, inside)
         return solution
-
-    @contextmanager
-    def only(self, rows: Mapping[Model, Array]) -> Iterator[None]:
-        """The gradients are gone once the other samples are back."""
-        with super().only(rows):
-            yield
-            self._take_due()
 
     def settle_corrected(self, corrected: Mapping[Model, CorrectedModel]) -> Solution:
         """The models are now exact at the design, where the driver's had slopes of a step before.
@@ -110,16 +100,6 @@ class PricedProblem(OpenMDAOProblem):
                     for part in (self.rates.of_risks, self.rates.of_limits):
                         part[own.name][LEVEL] += rate @ (1 / each.deviations(level))
         return solution
-
-    def last_rates(self) -> Rates | None:
-        """Return those of the design at which the loop has just converged."""
-        self._take_due()
-        return self.rates
-
-    def _take_due(self) -> None:
-        if self._due:
-            due, self._due = self._due, None
-            self._take_rates(*due)
 
     def _take_rates(self, forms: Mapping[str, Form], back_offs: Mapping[str, Array]) -> None:
         """With no forms, the problem's last run is already what the driver saw."""

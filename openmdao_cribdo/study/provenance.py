@@ -2,7 +2,7 @@
 
 import platform
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Number
 from typing import Any
 
@@ -59,11 +59,19 @@ def provenance_of(
     return encoded(record)
 
 
-def _nominal_constraints(problem: RiskProblem) -> Record:
-    """Return the constraints that no sample has to meet, and whether uncertainty reaches them."""
-    root, wiring = problem.prob.model, Wiring(problem.risks[0].component)
+def behind_samples(problem: RiskProblem) -> set[str]:
+    """Return the variables that are computed from the samples or from a risk."""
     sampled = {risk.name for risk in problem.risks}
     sampled |= {name for group in problem.groups for name in group.sample_outputs()}
+    return _downstream(problem, sampled)
+
+
+def _downstream(problem: RiskProblem, names: Iterable[str]) -> set[str]:
+    return set().union(*map(Wiring(problem.risks[0].component).downstream, names))
+
+
+def _nominal_constraints(problem: RiskProblem) -> Record:
+    """Return the constraints that no sample has to meet, and whether uncertainty reaches them."""
     scattered, trimmed = set(), set()
     for group in problem.groups:
         model = group.sampled_model
@@ -74,8 +82,8 @@ def _nominal_constraints(problem: RiskProblem) -> Record:
             for name in model.nominal_outputs
             if not model.is_independent(name)
         }
-    random, reached = (set().union(*map(wiring.downstream, s)) for s in (sampled, scattered))
-    known = root.get_io_metadata("output", ["units"], return_rel_names=False)
+    random, reached = behind_samples(problem), _downstream(problem, scattered)
+    known = problem.prob.model.get_io_metadata("output", ["units"], return_rel_names=False)
     return {
         name: {
             "bounds": {
@@ -124,9 +132,8 @@ def _model_record(problem: RiskProblem, model: SampledModel) -> Record:
 
 def _moved_by_design(problem: RiskProblem, model: SampledModel) -> set[str]:
     """Return the model's inputs that are design variables, or are computed from any."""
-    root, wiring = problem.prob.model, Wiring(problem.risks[0].component)
     sources = [meta["source"] for meta in _openmdao.driver_metadata(problem.prob)[0].values()]
-    moved = set().union(*map(wiring.downstream, sources))
+    root, moved = problem.prob.model, _downstream(problem, sources)
     holder = next(s for s in root.system_iter(include_self=True) if s.pathname == model.path)
     inputs = holder.get_io_metadata("input", [], return_rel_names=False)
     return {meta["prom_name"] for absolute, meta in inputs.items() if absolute in moved}

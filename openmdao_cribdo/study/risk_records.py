@@ -65,16 +65,12 @@ def record_of(
     )
     if not judgements:
         return record
-    runs, needed = (
-        runs_of(judgements),
-        [j.needed for j in judgements if j.verdict == "inconclusive"],
-    )
+    runs = runs_of(judgements)
+    needed = [j.needed or 0 for j in judgements if j.verdict == "inconclusive"]
     tails = [size for j in judgements if (size := j.estimate.effective_tail()) is not None]
     return replace(
         record,
-        samples_needed=max(filter(None, needed))
-        if verdict == "inconclusive" and all(needed)
-        else None,
+        samples_needed=max(needed) if verdict == "inconclusive" and all(needed) else None,
         method=runs.method,
         num_samples=runs.size,
         in_sample=runs.method == BOOTSTRAP,

@@ -69,12 +69,8 @@ class ConditionalMarginal(Marginal):
     def __init__(
         self, name: str, source: Conditional, medians: Values, draw: Callable[[str], Array]
     ) -> None:
-        self.name, self.given, self._function, self._draw = (
-            name,
-            source.given,
-            source.function,
-            draw,
-        )
+        self.name, self.given = name, source.given
+        self._function, self._draw = source.function, draw
         # Two counts of rows tell the axis of the samples from those of an array-valued input.
         two, three = (
             self._returned({n: np.repeat(medians[n], count, axis=0) for n in self.given})

@@ -17,7 +17,6 @@ from scipy import linalg, special
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.uncertainty.distribution import Distribution, truncated_standard_normal
 from openmdao_cribdo.uncertainty.fitted import Fitted
-from openmdao_cribdo.uncertainty.location_scale import Normal
 from openmdao_cribdo.uncertainty.truncation import Truncated
 
 _NUMBERS_HELD = 2**15
@@ -104,9 +103,6 @@ class FitDraws:
         size = max(_NUMBERS_HELD // len(which), 1)
         chunks = (slice(first, first + size) for first in range(0, len(coordinates), size))
         is_whole = all(self._distributions[name] is fit for name, fit in self.fits.items())
-        if is_whole and all(isinstance(fit.standard, Normal) for fit in self.fits.values()):
-            left, right = self._quadratic(coordinates, which)
-            return (left[rows] @ right for rows in chunks)
         if is_whole and np.array_equal(self.to_own, self.from_own):
             return (self._uncorrelated(coordinates[rows], which) for rows in chunks)
         return (self.log_ratios_at(coordinates[rows, None], which) for rows in chunks)
@@ -118,24 +114,6 @@ class FitDraws:
             a, b = (pivot[which] for pivot in self.pivots[name])
             total += form.log_density(a + b * w) - form.log_density(w) + np.log(b)
         return total
-
-    def _quadratic(self, coordinates: Array, which: Array) -> tuple[Array, Array]:
-        """A normal's step is ``a + (b - 1) z``, so the log ratios are a product of two matrices."""
-        a, b = np.array([[each[which] for each in own] for own in self.pivots.values()]).swapaxes(
-            0, 1
-        )
-        z, along = np.split(coordinates[:, : 2 * len(a)], 2, axis=1)
-        terms, sizes = np.hstack([np.ones_like(z), z]), np.vstack([a, b - 1])
-        halves = np.tile(self.from_own @ self.from_own.T / 2, (2, 2))
-        i, j = np.nonzero(halves)
-        left = [
-            -np.ones(len(z)),
-            terms * np.tile(along, 2),
-            terms[:, i] * terms[:, j] * halves[i, j],
-        ]
-        return -np.column_stack(left), np.vstack(
-            [np.log(b).sum(axis=0), sizes, sizes[i] * sizes[j]]
-        )
 
     def _steps(self, own: Array, k: ArrayLike, is_inverse: bool) -> tuple[Array, Array]:
         """Return the change in each fitted input's ``own`` standard normal, and its log slope."""

@@ -104,10 +104,8 @@ class Fitted(ScipyDistribution):
 
     def is_contradicted(self) -> bool:
         """Whether the Anderson-Darling test rejects the family at 1%."""
-        z, count = (
-            self.standard.to_normal(np.sort(self._y - self.location) / self.scale),
-            len(self._y),
-        )
+        count = len(self._y)
+        z = self.standard.to_normal(np.sort(self._y - self.location) / self.scale)
         logs = special.log_ndtr(z) + special.log_ndtr(-z[::-1])
         statistic = -count - np.arange(1, 2 * count, 2) @ logs / count
         return bool(statistic > self.standard.critical_statistic(count))

@@ -182,3 +182,44 @@ def test_a_kernel_density_that_holds_beyond_its_data_says_so(limit, is_noted):
     certificate = cr.certify(rod({"S": strength}, cr.PoFComp(threshold=0.0, limit=limit)))
     assert certificate.verdict == "holds"
     assert ("'S' has 5 values, too few" in " ".join(certificate.notes)) == is_noted
+
+
+@pytest.mark.parametrize("method", METHODS[::2], ids=str)
+def test_a_probability_in_the_users_own_constraint_covers_the_data(method):
+    prob = rod(risk=cr.BPoFComp(threshold=0.0))
+    prob.model.add_constraint("rod.risk.bpof", upper=0.01, ref=0.01)
+    prob.setup()
+    prob.set_val("area", 220.0)
+    certificate = cr.optimize(prob, confidence=0.95, **method)
+    least = 5e4 / (MEAN - STD * stats.nct.ppf(0.95, 7, 2.66521 * np.sqrt(8)) / np.sqrt(8))
+    assert certificate.verdict == "holds" and least <= certificate.design["area"] <= 1.02 * least
+
+
+@pytest.mark.parametrize(("room", "verdict"), [(0.98, "inconclusive"), (3, "holds")])
+def test_a_mean_between_two_limits_covers_students_interval(room, verdict):
+    """The draws with the furthest means have the most scatter, so their weights widen it more."""
+    prob, reach = rod(risk=cr.MeanComp()), room * stats.t.isf(0.025, 7) * STD / np.sqrt(8)
+    centre = 5e4 / 300 - MEAN
+    prob.model.add_constraint("rod.risk.mean", lower=centre - reach, upper=centre + reach)
+    risk = only_risk(cr.certify(prob.setup()))
+    assert risk.verdict == verdict
+    assert risk.lower < centre - reach / room and centre + reach / room < risk.upper
+
+
+def test_two_groups_of_fits_behind_one_component_cover_the_data():
+    prob, data = om.Problem(), {"a": COUPONS, "b": 0.9 * COUPONS + 25}
+    for seed, (name, own) in enumerate(data.items()):
+        samples = cr.Uncertainty({"S": cr.fitted(own, "normal")}).sample(2**14, "random", seed)
+        group = cr.SamplingGroup(
+            model=Rod, samples=samples, vec_size_option="vec_size", outputs=["g"]
+        )
+        prob.model.add_subsystem(name, group)
+        prob.model.connect(f"{name}.g_samples", f"both.{name}")
+    prob.model.add_subsystem("both", om.ExecComp("g = a + b", shape=2**14, has_diag_partials=True))
+    prob.model.add_subsystem("risk", cr.QuantileComp(alpha=0.9, limit=0.0))
+    prob.model.connect("both.g", "risk.samples")
+    rng = np.random.default_rng(0)
+    stds = STD * np.array([1, 0.9]) * np.sqrt(7 / rng.chisquare(7, (10**5, 2)))
+    means = rng.normal([own.mean() for own in data.values()], stds / np.sqrt(8)).sum(axis=1)
+    quantiles = 1e5 / 300 - means + stats.norm.isf(0.1) * np.linalg.norm(stds, axis=1)
+    assert 0.02 < np.mean(quantiles > cr.certify(prob.setup()).risks["risk"].upper) < 0.05

@@ -337,3 +337,18 @@ def test_two_groups_behind_components_each_have_their_own():
         assert_close(risk, {"x": {"mean": 6, "std": 6 * N.pdf(N.isf(0.1)) / 0.1}}, 0.03)
     with pytest.raises(ValueError, match="of 'b', 'a'"):
         found.fresh_samples("b_risk")
+
+
+def test_a_nominal_objective_follows_a_conditional_input():
+    def script():
+        prob = om.Problem(driver=om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False))
+        parts = om.ExecComp(["usage = x / a", "weight = a + y"], a=9.0)
+        prob.model.add_subsystem("rod", parts, promotes=["*"])
+        prob.model.add_design_var("a", lower=1, upper=50, ref=5)
+        prob.model.add_objective("weight", ref=20)
+        prob.model.add_constraint("usage", upper=1.0)
+        return prob
+
+    inputs = {"x": cr.normal(4, 0.5), "y": cr.conditional(lambda x: cr.normal(x**2, 1), given="x")}
+    found = cr.optimize(cr.under_uncertainty(script, inputs, pof=1e-3), **SURROGATE)
+    assert_close(found, {"x": {"mean": 1 + 2 * 4, "std": N.isf(1e-3) + 2 * 0.5}}, 0.02)

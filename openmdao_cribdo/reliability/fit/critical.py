@@ -23,9 +23,9 @@ from openmdao_cribdo.uncertainty.fit_draws import FitDraws
 _RANKED_ON = 384
 # The draws on each side of the critical rank.
 _HALF_BAND = 12
-# A draw counts against a limit from this part of the limit's probability on, or from so many
-# standard deviations of a mean. That is more than a back-off, so a limit that binds keeps counting.
-_NEARLY, _NEARLY_A_MEAN = 0.4, 0.1
+# A draw counts against a limit on a tail from this part of the limit's probability on. That is
+# more than a back-off, so a limit that binds keeps counting. Any other limit always counts.
+_NEARLY = 0.4
 
 Side = tuple[Requirement, int]  # A requirement, with 1 for its upper bound and -1 for its lower.
 
@@ -90,12 +90,7 @@ class Reweighting:
     def counting(self, sign: int) -> tuple[Array, Array]:
         """Return the draws that are beyond this side's limit or nearly so, and their ranks."""
         own, wide = self.requirement, np.ones(len(self.values))
-        if not own.has_tail:
-            mean, limit = self.level(wide), own.high if sign > 0 else own.low
-            spread = np.sqrt(np.average((self.values - mean) ** 2, weights=self.mass))
-            risks = sign * self.moments(mean, wide)
-            count = int(np.sum(risks > sign * (limit - mean) - _NEARLY_A_MEAN * spread))
-        elif sign < 0 or own.level is None:
+        if sign < 0 or own.level is None or not own.has_tail:
             risks, count = sign * self.moments(self._start(wide, sign), wide), self.fit.count
         else:
             g = self.under(wide)

@@ -7,12 +7,13 @@ end, and no fit there could tell how fast the quantity would go on if that end w
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial.distance import cdist
+from scipy.cluster.vq import kmeans2, vq
 
 from openmdao_cribdo._typing import Array
 
@@ -46,14 +47,12 @@ class Regression:
         z = self._standard(inputs)
         good = _GOOD**2 * (weights @ (values - weights @ values) ** 2)
         self._centres, self._pieces = np.zeros((1, size)), [_best(z, values, weights, good)]
-        squares = self._pieces[0].squares
+        squares, fewest = self._pieces[0].squares, _PER_TERM * (size + 1)
         for count in _CELLS:
-            if squares <= good * (_FAIR / _GOOD) ** 2 or len(z) < 2 * count * _PER_TERM * (
-                size + 1
-            ):
+            if squares <= good * (_FAIR / _GOOD) ** 2 or len(z) < 2 * count * fewest:
                 break
-            centres = _centres(z, count, _PER_TERM * (size + 1))
-            cells = _nearest(z, centres) == np.arange(len(centres))[:, None]
+            centres = _centres(z, count, fewest)
+            cells = vq(z, centres)[0] == np.arange(len(centres))[:, None]
             pieces = [_best(z[c], values[c], weights[c], good * weights[c].sum()) for c in cells]
             if (found := sum(piece.squares for piece in pieces)) < _GAIN**2 * squares:
                 self._centres, self._pieces, squares = centres, pieces, found
@@ -74,7 +73,7 @@ class Regression:
     def _by_piece(self, inputs: Array, found: Array, method: Method) -> Array:
         for first in range(0, len(inputs), _ROWS_HELD):
             z = self._standard(inputs[first : first + _ROWS_HELD])
-            cells = _nearest(z, self._centres)
+            cells = vq(z, self._centres, check_finite=False)[0]
             for cell in np.unique(cells):
                 rows = np.flatnonzero(cells == cell)
                 found[first + rows] = method(self._pieces[cell], z[rows])
@@ -134,18 +133,11 @@ def _best(z: Array, values: Array, weights: Array, good: float) -> _Polynomial:
     return best
 
 
-def _nearest(z: Array, centres: Array) -> Array:
-    return cdist(z, centres, "sqeuclidean").argmin(axis=1)
-
-
 def _centres(z: Array, count: int, fewest: int) -> Array:
-    """Lloyd's k-means from the first rows. A cell with too few is left to its neighbours."""
-    centres = z[:count]
-    for _ in range(8):
-        cells = _nearest(z, centres)
-        kept = np.flatnonzero(np.bincount(cells) >= fewest)
-        centres = np.array([z[cells == cell].mean(axis=0) for cell in kept])
-    return centres[np.bincount(_nearest(z, centres), minlength=len(centres)) >= fewest]
+    """k-means from the first rows. A cell with too few is left to its neighbours."""
+    with warnings.catch_warnings(action="ignore"):  # It warns of an empty cell.
+        centres = kmeans2(z, z[:count], 8, minit="matrix")[0]
+    return centres[np.bincount(vq(z, centres)[0], minlength=count) >= fewest]
 
 
 Method = Callable[[_Polynomial, Array], Array]
