@@ -129,3 +129,8 @@ def test_designs_from_simulated_coupons_are_seldom_over_their_true_limit(sets):
     held, over, runs = np.transpose([trial("corrected models", 8, 3, s) for s in range(sets)])
     assert held.all() and over.sum() <= stats.binom.isf(0.01, sets, 0.05)
     assert runs.mean() <= 2 * runs_if_known("corrected models", 3, 0)
+
+
+def test_a_stage_that_one_heavy_weight_spoils_is_taken_again():
+    """A tenth of the sets of eight coupons for three inputs meet one."""
+    assert all(trial("weighted samples", 8, 3, seed)[0] for seed in range(6))

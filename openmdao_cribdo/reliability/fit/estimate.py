@@ -159,7 +159,8 @@ def covering(fit: FitError, estimates: Sequence[Estimate], error: float) -> list
             elif size is not None and size < FEWEST_EFFECTIVE:
                 each.doubt = each.doubt or Doubt(
                     f"Under the worst fits that its data allow, the tail of {own.name!r} is worth "
-                    f"only {size:.1f} samples, so nothing is certified. Use more samples."
+                    f"only {size:.1f} samples, so nothing is certified. Use more samples.",
+                    is_lasting=False,  # One heavy weight does this, for three fits of eight.
                 )
             if each.doubt:
                 each.notes.append(
