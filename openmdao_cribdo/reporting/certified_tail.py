@@ -1,5 +1,6 @@
 """Plots of a risk from its certificate alone, so under every method."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -55,17 +56,16 @@ def plot_density(risk: CertifiedRisk, output: str, ax: Axes) -> Axes:
     edges, pof = risk.curve["levels"][order], risk.curve["pof"][order]
     ax.stairs(np.abs(np.diff(pof)) / np.diff(edges), edges, fill=True, color=GREY, alpha=0.6)
     start = level - _entry(risk, risk.buffer) * (1 if risk.tail == "upper" else -1)
-    draw_levels(ax, level, start, _entry(risk, risk.quantile), _entry(risk, risk.superquantile))
+    draw_levels(ax, [level, start, _entry(risk, risk.quantile), _entry(risk, risk.superquantile)])
     ax.set_yscale("log")
     label_axes(ax, _label(risk, output), "probability density of the tail")
     legend_above(ax)
     return ax
 
 
-def draw_levels(
-    ax: Axes, threshold: float, start: float, quantile: float, superquantile: float, alpha: str = ""
-) -> None:
-    """Mark those that are finite. The buffer goes from ``start`` to the threshold."""
+def draw_levels(ax: Axes, levels: Iterable[float], alpha: str = "") -> None:
+    """Mark those that are finite. The buffer goes from its start to the threshold."""
+    threshold, start, quantile, superquantile = levels
     if np.isfinite(threshold):
         ax.axvline(threshold, color=RED, lw=2.5, label="threshold")
     if np.isfinite(start):

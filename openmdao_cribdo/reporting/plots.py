@@ -37,7 +37,7 @@ def plot_histogram(risk: RecordedRisk | CertifiedRisk, ax: Axes | None = None) -
     edges = np.histogram_bin_edges(values, int(np.clip(len(values) ** 0.5 / 2, 10, 80)))
     ax.hist(values, edges, weights=view.mass[finite] / np.diff(edges)[0], color=GREY, alpha=0.6)
     levels = view.threshold, view.buffer_start, view.quantile, view.superquantile
-    certified_tail.draw_levels(ax, *view.sign * np.array(levels), f", {1 - view.p:.10g}")
+    certified_tail.draw_levels(ax, view.sign * np.array(levels), f", {1 - view.p:.10g}")
     if view.p < 1e-3:  # The tail would be invisible on a linear axis.
         ax.set_yscale("log")
         ax.set_ylim(bottom=1e-3 * view.p / np.ptp(edges))

@@ -114,7 +114,7 @@ class _Polynomial:
 
 
 def _best(z: Array, values: Array, weights: Array, good: float) -> _Polynomial:
-    """Try a plane, then the squares too, and then every term up to the fourth degree."""
+    """Try a plane, and then each degree up to the fourth that the values are enough for."""
     size, most = z.shape[1], min(len(z) / _PER_TERM, _MOST_TERMS)
     columns = np.arange(size + 1)
     kinds = [
@@ -122,8 +122,6 @@ def _best(z: Array, values: Array, weights: Array, good: float) -> _Polynomial:
         for degree in (2, 3, 4)
         if math.comb(size + degree, degree) <= most
     ]
-    if not kinds and 2 * size < most:
-        kinds = [np.column_stack([np.r_[columns, columns[1:]], np.r_[0 * columns, columns[1:]]])]
     best = _Polynomial(columns[:, None], z, values, weights)
     for terms in kinds:
         if best.squares <= good:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -78,7 +79,7 @@ class Stage:
     """
 
     def __init__(
-        self, joints: list[JointDistribution], joint: JointDistribution, is_cautious: bool
+        self, joints: Sequence[JointDistribution], joint: JointDistribution, is_cautious: bool
     ) -> None:
         self.joint, self._is_cautious = joint, is_cautious
         ends, place = np.cumsum([0, *(each.dimension for each in joints)]), joints.index(joint)
