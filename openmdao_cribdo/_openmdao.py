@@ -9,15 +9,7 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import (
-    Callable,
-    Collection,
-    Iterable,
-    Iterator,
-    Mapping,
-    MutableMapping,
-    Sequence,
-)
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, MutableMapping
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from itertools import product
@@ -226,9 +218,8 @@ def with_options(system: System, meta: Mapping[str, Any], **options: Any) -> Ite
 def forget_optimization(model: System) -> None:
     """Remove the design variables, objectives and constraints that a model declares itself."""
     for system in model.system_iter(include_self=True):
-        for declared in (system._design_vars, system._responses):
-            declared.clear()
-        for declared in (system._static_design_vars, system._static_responses):
+        static = system._static_design_vars, system._static_responses
+        for declared in (system._design_vars, system._responses, *static):
             declared.clear()
 
 
@@ -719,7 +710,7 @@ def restart_approximations(root: om.Group) -> None:
 
 
 @contextmanager
-def only_between(root: om.Group, of: Sequence[str], wrt: Sequence[str]) -> Iterator[None]:
+def only_between(root: om.Group, of: Iterable[str], wrt: Iterable[str]) -> Iterator[None]:
     """Linearise and solve only what lies between these variables, as ``compute_totals`` does."""
     meta, before = root._problem_meta, root._problem_meta["relevance"]
     ends = (

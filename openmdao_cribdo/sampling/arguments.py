@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
@@ -13,23 +13,29 @@ from openmdao_cribdo.sampling.interface import Interface
 from openmdao_cribdo.sampling.linearisation import Blocks, Sizes
 from openmdao_cribdo.sampling.model_spec import Argument, ModelSpec
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
+from openmdao_cribdo.uncertainty.uncertainty import means
 
 # Relative. A stiffness matrix costs a result eight digits, and OpenMDAO's 1e-6 would leave two.
 _STEP = 1e-5
 
 
-def central_arguments(
-    where: str, names: Iterable[str], samples: SampleSet, centre: Mapping[str, Array]
-) -> dict[str, Argument]:
-    for name in names:
-        if name not in samples:
-            raise ValueError(
-                f"{where}: arguments names {name!r}, which has no samples. "
-                + suggestion(name, samples)
-            )
+def centre_of(samples: SampleSet) -> dict[str, Array]:
+    """Return each input's mean, or its median where it has none."""
     return {
-        name: Argument(np.array(centre[name], float), samples.units.get(name)) for name in names
+        name: mean if np.isfinite(mean).all() else np.median(samples[name], axis=0)
+        for name, mean in means(samples).items()
     }
+
+
+def central_arguments(
+    where: str, names: Collection[str], samples: SampleSet
+) -> dict[str, Argument]:
+    for name in (name for name in names if name not in samples):
+        raise ValueError(
+            f"{where}: arguments names {name!r}, which has no samples. {suggestion(name, samples)}"
+        )
+    centre = centre_of(samples) if names else {}
+    return {n: Argument(np.array(centre[n], float), samples.units.get(n)) for n in names}
 
 
 def inputs_left_alone(

@@ -88,22 +88,17 @@ class Slot:
 class Copies:
     """One for each size of batch, and one for the latest values of the model's arguments."""
 
-    def __init__(self, spec: ModelSpec) -> None:
+    def __init__(self, spec: ModelSpec, probe: InnerProblem | None) -> None:
         self._spec, self.tally = spec, Tally()
         self._slots: dict[Key, Slot] = {}
         self.fewest = 1  # Points in a vectorised copy. Some models cannot be made for just one.
-
-    def adopt(self, inner: InnerProblem) -> None:
-        self._keep(Key(inner.size, False), inner)
+        if probe is not None:
+            self._keep(Key(probe.size, False), probe)
 
     def get(self, count: int, is_complex: bool, values: Mapping[str, Array]) -> Slot:
         """Return the copy for a batch. Its arguments, if it has any, are among ``values``."""
         spec, arguments = self._spec, tuple[tuple[float, ...], ...]()
-        if any(
-            np.any(values[n] != spec.arguments[n].value.ravel())
-            for n in spec.arguments
-            if n in values
-        ):
+        if values and any(np.any(values[n] != a.value.ravel()) for n, a in spec.arguments.items()):
             arguments = tuple(tuple(values[name][0].tolist()) for name in spec.arguments)
         key = Key(max(count, self.fewest) if spec.vec_size_option else None, is_complex, arguments)
         if (slot := self._slots.get(key)) is not None:

@@ -27,7 +27,6 @@ from openmdao_cribdo.sampling.roles import Choices, VariableRoles
 from openmdao_cribdo.sampling.runner import Runner
 from openmdao_cribdo.sampling.sizing import Unsized, sized_interface, with_shapes
 from openmdao_cribdo.uncertainty.sample_set import SampleSet
-from openmdao_cribdo.uncertainty.uncertainty import means
 
 _BATCH, _PARALLEL_BATCH, _DENSE_BATCH = 2**14, 2**10, 64
 _BATCH_ENTRIES = 2**19  # Of the sampled inputs. OpenMDAO keeps many copies of each.
@@ -81,10 +80,8 @@ class Evaluator:
     def of(cls, system: System, samples: SampleSet, choices: Choices | None = None) -> Evaluator:
         """Set up the model of a system, and check the system's options against it."""
         self = cls(system, samples, choices or Choices())
-        spec = ModelSpec.of(system)
-        if names := self._choices.arguments:
-            given = arguments.central_arguments(self.where, names, samples, centre_of(samples))
-            spec = replace(spec, arguments=given)
+        given = arguments.central_arguments(self.where, self._choices.arguments, samples)
+        spec = replace(ModelSpec.of(system), arguments=given)
         weakref.finalize(self, remove_folders, spec.folder)
         spec, interface, self.unsized = sized_interface(spec, samples, system.options["perturb"])
         self._use(spec, interface, system.options["inputs"])
@@ -121,14 +118,13 @@ class Evaluator:
         batch = min(batch, max(_BATCH_ENTRIES >> (entries - 1).bit_length(), _DENSE_BATCH))
         batch = _DENSE_BATCH if interface.has_dense_partials else batch
         # A restart from a store must count as the first study did, wherever that was stopped.
-        runner = Runner(spec, batch, resumes=self._system.options["store"] is None)
-        runner.adopt(interface.probe)
+        runner = Runner(spec, batch, self._system.options["store"] is None, interface.probe)
         self.dispatcher = Dispatcher(self._system, runner, self.label, interface, self._is_coarse)
         self.gradient_check = GradientCheck(self)
 
     def centre(self) -> dict[str, Array]:
         """Return one row of the inputs' means, or of their medians where they have none."""
-        return self.roles.point(centre_of(self.samples), self.samples.units)
+        return self.roles.point(arguments.centre_of(self.samples), self.samples.units)
 
     def resize(self, shapes: dict[str, Shape]) -> None:
         """Take the shapes that the outer problem has given to the unsized inputs."""
@@ -305,11 +301,3 @@ class Evaluator:
         return failures.failure_error(
             f"{which} of {self.label!r}", reason, inputs, self.changed(job.design), works
         )
-
-
-def centre_of(samples: SampleSet) -> dict[str, Array]:
-    """Return each input's mean, or its median where it has none."""
-    return {
-        name: mean if np.isfinite(mean).all() else np.median(samples[name], axis=0)
-        for name, mean in means(samples).items()
-    }

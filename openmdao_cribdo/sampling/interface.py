@@ -66,6 +66,9 @@ class Interface:
             or (self.takes_differences and approximations.whole is None)
         )
 
+    def variable(self, name: str) -> Variable:
+        return self.outputs.get(name) or self.inputs[name]
+
     def option_called(self, name: str) -> str | None:
         """Return a system with an option of this name, or with a dictionary that has this key."""
         for system in self.probe.copy.top.system_iter(include_self=True):

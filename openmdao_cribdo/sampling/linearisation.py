@@ -87,7 +87,7 @@ class Linearisation:
                     if self._narrowed_to != (*of, None, *wrt):
                         self._narrowed_to = (*of, None, *wrt)
                         _openmdao.restart_approximations(root)
-                    stack.enter_context(_openmdao.only_between(root, list(of), list(wrt)))
+                    stack.enter_context(_openmdao.only_between(root, of, wrt))
                 root.run_linearize()
                 yield
         except SystemExit as error:

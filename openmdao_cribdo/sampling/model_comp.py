@@ -58,8 +58,6 @@ class ModelComp(ExposingComp):
         self._failure_values = failure_values or {}
         self._room = self._count = len(next(iter(columns.values())))
         self._seen = {} if seen is None else seen
-        # The pairs that are differentiated in the run that gives the values.
-        self._at_once: list[Pair] = []
         self._written: dict[Pair, list[Array]] = {}  # Where each partial is not zero.
 
     def setup(self) -> None:
@@ -125,18 +123,14 @@ class ModelComp(ExposingComp):
         key = self._evaluator.key_of(design)
         if key in self._seen:
             return self._seen[key]
-        is_step = self.under_approx or self.under_complex_step
         if not self._nominal:
             self._evaluator.cautions.warn(design)
-        pairs = [] if is_step else self._at_once
-        shown = [name for name in self._readouts if name not in dict(pairs)]
-        outputs = [name for name in self._names if name not in shown]
+        outputs = [name for name in self._names if name not in self._readouts]
         result = self._evaluator.evaluate(
-            design, self._columns, outputs, _inputs_of(pairs), nominal=self._nominal, readouts=shown
+            design, self._columns, outputs, nominal=self._nominal, readouts=self._readouts
         )
-        found, rows = Evaluation(design, result), np.arange(self._count if pairs else 0)
-        found.slopes = {pair: [(rows, result.derivatives[pair])] for pair in pairs}
-        if not is_step:
+        found = Evaluation(design, result)
+        if not (self.under_approx or self.under_complex_step):
             size = sum(block.size for block in result.values.values())
             while len(self._seen) > min(_NUMBERS_REMEMBERED // size, _DESIGNS_REMEMBERED):
                 del self._seen[next(iter(self._seen))]
@@ -186,20 +180,12 @@ class ModelComp(ExposingComp):
                 matrix[index] = block
 
     def _slopes(self, pairs: list[Pair]) -> dict[Pair, Known]:
-        stand_in = self._evaluator.stand_in
-        if stand_in is not None:
+        """Linearise the samples that are needed and have not been yet."""
+        if (stand_in := self._evaluator.stand_in) is not None:
             found = stand_in.derivatives(self.read_design(), self._nominal)
             return {pair: [(np.arange(len(block)), block)] for pair, block in found.items()}
         at = self._at()
         self._evaluator.check_derivatives(pairs)
-        if self._nominal and _openmdao.driver_step(self):
-            # A driver that has asked once will ask at each design, and by then the samples will
-            # have moved the copy on.
-            self._at_once = pairs
-        self._linearise_missing(at, pairs)
-        return at.slopes
-
-    def _linearise_missing(self, at: Evaluation, pairs: list[Pair]) -> None:
         wanted = {of: self._needed_rows(of) for of in dict(pairs)}
         missing = np.zeros(self._count, dtype=bool)
         for pair in pairs:
@@ -210,11 +196,13 @@ class ModelComp(ExposingComp):
         missing[list(at.result.failures)] = False
         rows = np.flatnonzero(missing)
         if len(rows):
+            wrt = tuple(dict.fromkeys(name for _, name in pairs))
             found = self._evaluator.evaluate(
-                at.design, self._columns, wanted, _inputs_of(pairs), rows, self._nominal
+                at.design, self._columns, wanted, wrt, rows, self._nominal
             )
             for pair in pairs:
                 at.slopes.setdefault(pair, []).append((rows, found.derivatives[pair]))
+        return at.slopes
 
     def _pairs_between(self, responses: set[str], variables: set[str]) -> list[Pair]:
         needed = self._wiring.feeding(self._names.values(), responses)
@@ -253,7 +241,3 @@ def _sparse(room: int, sizes: tuple[int, int], known: Known) -> sparse.csc_matri
     lines = np.tile(_lines(rows, sizes[0]).ravel(), sizes[1])
     starts = np.arange(sizes[1] + 1) * len(data)
     return sparse.csc_matrix((data.T.ravel(), lines, starts), (room * sizes[0], sizes[1]))
-
-
-def _inputs_of(pairs: list[Pair]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(wrt for _, wrt in pairs))

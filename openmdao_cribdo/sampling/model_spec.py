@@ -72,7 +72,6 @@ class ModelSpec:
 
     factory: Callable[..., System | om.Problem]
     vec_size_option: str | None
-    folder: str
     run_driver: bool = False
     path: str = "model"
     model_options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
@@ -81,13 +80,14 @@ class ModelSpec:
     arguments: Mapping[str, Argument] = field(default_factory=dict)
     # Of the inputs that are exposed unasked. Other values of the arguments must leave them so.
     exposed_defaults: Mapping[str, Array] = field(default_factory=dict)
+    folder: str = field(
+        default_factory=lambda: str(Path(tempfile.gettempdir(), f"cribdo_{uuid.uuid4().hex[:12]}"))
+    )
 
     @classmethod
     def of(cls, system: System) -> ModelSpec:
         """Describe the model of a system that is being set up."""
-        options = system.options
-        folder = str(Path(tempfile.gettempdir(), f"cribdo_{uuid.uuid4().hex[:12]}"))
-        chosen = options["model"], options["vec_size_option"], folder, options["run_driver"]
+        chosen = (system.options[name] for name in ("model", "vec_size_option", "run_driver"))
         return cls(*chosen, system.pathname, *_openmdao.inherited(system))
 
     def with_arguments(self, values: Mapping[str, Array]) -> ModelSpec:

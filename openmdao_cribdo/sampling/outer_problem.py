@@ -100,7 +100,7 @@ class OuterProblem:
         name = roles.constraints.names.get(own.source)
         if name is None:
             return False
-        size = (roles.interface.inputs | roles.interface.outputs)[name].size
+        size = roles.interface.variable(name).size
         direct = [source for source, output in self._nominal.items() if output == name]
         if name in roles.exposed:
             direct.append(root.get_source(f"{self._holder.pathname}.{local_name(name)}"))

@@ -28,7 +28,10 @@ def run_own_driver(problem: om.Problem, residuals: Mapping[str, float]) -> None:
     """
     result = problem.run_driver()
     if not result.success:
-        raise Unsolved(f"the model's driver failed to converge: {_ending(problem)}", "driver")
+        why = (
+            _openmdao.scipy_message(problem) or f"{result.exit_status} in {result.iter_count} steps"
+        )
+        raise Unsolved(f"the model's driver failed to converge: {why}", "driver")
     optimum = _openmdao.scipy_optimum(problem)
     here = [np.ravel(value) for value in problem.driver.get_design_var_values().values()]
     if optimum is not None and not np.allclose(np.concatenate(here), optimum, 1e-12, 1e-12):
@@ -41,11 +44,6 @@ def run_own_driver(problem: om.Problem, residuals: Mapping[str, float]) -> None:
                 f"the solver of {system.pathname!r} failed to converge at the driver's optimum"
             )
     _check_constraints(problem)
-
-
-def _ending(problem: om.Problem) -> str:
-    result = problem.driver.result
-    return _openmdao.scipy_message(problem) or f"{result.exit_status} in {result.iter_count} steps"
 
 
 def _check_constraints(problem: om.Problem) -> None:

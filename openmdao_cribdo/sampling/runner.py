@@ -38,20 +38,19 @@ class Runner:
     """Holds the inner Problems of one process or thread.
 
     If it ``resumes``, a gradient at the points that it has just run does not run them again.
+    ``probe`` is a copy that is set up already.
     """
 
-    def __init__(self, spec: ModelSpec, batch: int, resumes: bool = False) -> None:
+    def __init__(
+        self, spec: ModelSpec, batch: int, resumes: bool = False, probe: InnerProblem | None = None
+    ) -> None:
         self.spec, self._resumes = spec, resumes
         self.batch = batch if spec.vec_size_option and not spec.arguments else 1
-        self._copies = Copies(spec)
+        self._copies = Copies(spec, probe)
         self._tally = self._copies.tally
         self._last: _Last | None = None
         self._anchors: dict[Hashable, trim.Anchor | None] = {}
         self._anchor: trim.Anchor | None = None
-
-    def adopt(self, inner: InnerProblem) -> None:
-        """Use a Problem that is set up already."""
-        self._copies.adopt(inner)
 
     def prepare(self, job: Job) -> om.Problem:
         """Set up the copy that the job's first batch needs, and return it."""

@@ -118,11 +118,8 @@ def _values(problem: RiskProblem) -> dict[str, Any]:
     names = {name: name for name in _outputs(problem)}
     for name, meta in prob.model.get_io_metadata("input", [], return_rel_names=False).items():
         source = prob.model.get_source(name)
-        if (
-            source.startswith("_auto_ivc.")
-            and source not in skipped
-            and not name.startswith(hidden)
-        ):
+        is_free = source.startswith("_auto_ivc.") and source not in skipped
+        if is_free and not name.startswith(hidden):
             names[meta["prom_name"]] = source
     return {name: copy.copy(prob.get_val(source)) for name, source in names.items()}
 
@@ -153,11 +150,8 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def _text(value: Any) -> str:
-    return (
-        shown(value, 9)
-        if isinstance(value, np.ndarray) and value.dtype.kind == "f"
-        else repr(value)
-    )
+    is_real = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+    return shown(value, 9) if is_real else repr(value)
 
 
 def _is_option(system: System, name: str, value: Any) -> bool:

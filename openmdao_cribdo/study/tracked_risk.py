@@ -141,25 +141,19 @@ class TrackedRisk:
         assert self.model is not None and self.output is not None
         own, wanted = self.model.variable(self.output).units, self.risk.units
         factor = om.unit_conversion(own, wanted)[0] if own and wanted else 1.0
-        return (
-            self.risk.sign
-            * factor
-            / self.risk.member_units(self.samples_shape)
-            * np.ones(self.size)
+        return np.full(self.size, self.risk.sign * factor) / self.risk.member_units(
+            self.samples_shape
         )
 
     def is_objective(self, prob: om.Problem) -> bool:
         """Whether a driver depends on it for more than its limits."""
         _, objectives, constraints = _openmdao.driver_metadata(prob)
-        others = {meta["source"] for meta in (*objectives.values(), *constraints.values())}
         limited = getattr(self.component, "limited_output", self.risk.measure)
-        others -= {
-            f"{self.name}.{name}" for name in (limited, self.risk.measure, "excess", ENTRIES)
-        }
+        own = {f"{self.name}.{name}" for name in (limited, self.risk.measure, "excess", ENTRIES)}
+        others = {meta["source"] for meta in constraints.values()} - own
         others |= {meta["source"] for meta in objectives.values()}
-        return bool(
-            Wiring(self.component).feeding(self.component.get_io_metadata("output", []), others)
-        )
+        outputs = self.component.get_io_metadata("output", [])
+        return bool(Wiring(self.component).feeding(outputs, others))
 
 
 def track(component: RiskComp | AdaptivePoFComp, constraints: list[Settings]) -> TrackedRisk:

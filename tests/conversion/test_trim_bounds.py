@@ -41,7 +41,7 @@ def either(design):
 
 
 def at(design, script=aircraft, **options):
-    prob = cr.under_uncertainty(script, UNCERTAIN, trim=TRIM, **options)
+    prob = cr.under_uncertainty(script, UNCERTAIN, **{"trim": TRIM} | options)
     for name, value in design.items():
         prob[name] = value
     return prob
@@ -80,3 +80,17 @@ def test_an_entry_with_two_bounds():
     prob = at(design_with(0.1, 0.5), lambda: aircraft(lower=-10, upper=10), pof=0.5)
     prob.run_model()
     assert prob["over.pof"] == pytest.approx(1 - 0.9 * (1 - 2 * stats.norm.sf(1)), abs=5e-3)
+
+
+def test_a_trimmed_variable_that_stays_with_the_driver_beside_one_that_leaves():
+    def script():
+        prob = aircraft()
+        prob.model.add_subsystem("tail", om.ExecComp("moment = flap - alpha"), promotes=["*"])
+        prob.model.set_input_defaults("alpha", 0.3)
+        prob.model.add_design_var("flap", lower=-2, upper=2)
+        return prob
+
+    options = {"trim": TRIM | {"flap": "moment"}, "inputs": ["span", "t", "alpha"]}
+    prob = at(design := design_with(0.2, 0.2), script, pof=0.5, **options)
+    prob.run_model()
+    assert prob["over.pof"] == pytest.approx(either(design), abs=5e-3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,29 @@ class Limited(NamedTuple):
 
     def where(self, kept: Array) -> Limited:
         return self._replace(bounds=self.bounds.where(kept))
+
+
+class Stops(NamedTuple):
+    """The bounds of trimmed variables, beyond which a sample fails every limit.
+
+    ``scatter`` has that of each entry, of them and of the limited outputs.
+    """
+
+    bounds: Sequence[Limited]
+    scatter: Mapping[str, Array]
+
+    def margins(self, beside: Sequence[Pick], relative: Sequence[Pick]) -> list[Pick]:
+        """Give them the scatter of other margins, so that far ones leave a bPoF as it is."""
+        if not self.bounds:
+            return []
+        pairs = zip(beside, relative, strict=True)
+        wanted = max(np.max(np.abs(part.factor) * self._spread(same)) for part, same in pairs)
+        own = _margins(self.bounds, is_relative=True)
+        return [p._replace(factor=np.sign(p.factor) * wanted / self._spread(p)) for p in own]
+
+    def _spread(self, relative: Pick) -> Array:
+        least = _LEAST_SCATTER / np.abs(relative.factor)
+        return np.fmax(self.scatter[relative.of][relative.entries], least)
 
 
 def asked_limits(
@@ -88,65 +112,43 @@ def _called(constraints: Sequence[Declaration], measure: str, name: str) -> list
     return inequalities
 
 
-def risks_of(
-    limited: Limited, stops: Sequence[Limited], scatter: Mapping[str, Array]
-) -> Iterator[tuple[str, Risk]]:
-    """Yield a risk for the entries with each bound alone, and a series for each of the others.
-
-    ``stops`` are the bounds of trimmed variables, beyond which a sample fails every limit.
-    """
+def risks_of(limited: Limited, stops: Stops) -> Iterator[tuple[str, Risk]]:
+    """Yield a risk for the entries with one way to fail on each side, and one for each other."""
     key, bounds = limited.constraint.key, limited.bounds
     has = {side: np.isfinite(getattr(bounds, side)) for side in _SIGNS}
-    is_series = has["upper"] & has["lower"] | bool(stops)
+    is_series = has["upper"] & has["lower"] | bool(stops.bounds)
     for side in _SIGNS:
         if (alone := has[side] & ~is_series).any():
             yield key if alone.all() else f"{key}_{side}", _one_sided(limited.where(alone), side)
     for place in np.flatnonzero(is_series):
         name = key if len(is_series) == 1 else f"{key}_{bounds.entries[place]}"
-        yield name, _any_way(limited.where(np.arange(len(is_series)) == place), stops, scatter)
+        yield name, series_of([limited.where(np.arange(len(is_series)) == place)], stops)
 
 
-def _any_way(entry: Limited, stops: Sequence[Limited], scatter: Mapping[str, Array]) -> Risk:
-    """Return the risk that one entry passes a bound, or a trimmed variable does.
-
-    Each margin of those counts in its own scatter, so one that is far off leaves a bPoF as it is.
-    """
-
-    def spread(part: Pick) -> Array:
-        return np.fmax(scatter[part.of][part.entries], _LEAST_SCATTER / np.abs(part.factor))
-
-    parts, units = list(_margins(entry)), entry.output.units
-    own, *other_side = _margins(entry, is_relative=True)
-    for part in (part for stop in stops for part in _margins(stop, is_relative=True)):
-        parts.append(part._replace(factor=np.sign(part.factor) * spread(own) / spread(part)))
-    if other_side:
-        component = entry.limit.component(threshold=0.0, system="series")
-        return Risk(component, Margins(parts, of_a_difference(units)))
-    # Shift all the margins to the one bound, so that the risk reads in the values of the output.
-    side, bound = ("upper" if np.all(own.factor > 0) else "lower"), own.level
-    parts = [part._replace(factor=_SIGNS[side] * part.factor) for part in parts]
-    parts = [part._replace(level=part.level - bound / part.factor) for part in parts]
-    return _one_sided(entry, side, system="series")._replace(of=Margins(parts, units))
-
-
-def series_of(every: Sequence[Limited]) -> tuple[str, Risk]:
-    """Return the one risk that any of these fails.
+def series_of(every: Sequence[Limited], stops: Stops) -> Risk:
+    """Return the one risk that any of these fails, or that a trimmed variable passes a bound.
 
     A bPoF depends on how the entries are scaled. Those of one constraint keep their units; among
     several, each is taken as a part of its bound, or in the driver's scaling where that is zero.
     """
-    first = every[0]
+    first, is_several = every[0], len(every) > 1
     if len({each.limit for each in every}) > 1:
         raise ValueError(
             "system='series' has one limit, on any constraint failing, but several are given. "
             f"Write {first.limit.measure}={first.limit.value:g}, or the same number for each name."
         )
-    parts = [part for each in every for part in _margins(each, is_relative=len(every) > 1)]
+    own, units = _margins(every, is_several), None if is_several else first.output.units
+    parts = own + stops.margins(own, _margins(every, is_relative=True))
+    side = "upper" if np.isfinite(first.bounds.upper).any() else "lower"
     if len(parts) == 1:
-        side = "upper" if np.isfinite(first.bounds.upper).any() else "lower"
-        return first.constraint.key, _one_sided(first, side, system="series")
-    name = "system" if len(every) > 1 else first.constraint.key
-    return name, Risk(first.limit.component(threshold=0.0, system="series"), Margins(parts, None))
+        return _one_sided(first, side, system="series")
+    if len(own) > 1 or np.ptp(own[0].level) > 0:
+        component = first.limit.component(threshold=0.0, system="series")
+        return Risk(component, Margins(parts, of_a_difference(units)))
+    # Shift all the margins to the one bound, so that the risk reads in the values of the output.
+    parts = [part._replace(factor=_SIGNS[side] * part.factor) for part in parts]
+    parts = [p._replace(level=p.level - np.max(own[0].level) / p.factor) for p in parts]
+    return _one_sided(first, side, system="series")._replace(of=Margins(parts, units))
 
 
 def _one_sided(limited: Limited, side: str, **options: Any) -> Risk:
@@ -161,13 +163,15 @@ def _one_sided(limited: Limited, side: str, **options: Any) -> Risk:
     return Risk(component, constraint.variable, None if is_whole else bounds.entries, True)
 
 
-def _margins(limited: Limited, is_relative: bool = False) -> Iterator[Pick]:
-    for side, sign in _SIGNS.items():
+def _margins(every: Sequence[Limited], is_relative: bool) -> list[Pick]:
+    found = []
+    for limited, (side, sign) in product(every, _SIGNS.items()):
         own = limited.bounds.where(np.isfinite(getattr(limited.bounds, side)))
         levels = getattr(own, side)
         sizes = np.where(levels == 0, own.scale, np.abs(levels)) if is_relative else 1.0
         if len(levels):
-            yield Pick(limited.constraint.variable, own.entries, levels, sign / sizes)
+            found.append(Pick(limited.constraint.variable, own.entries, levels, sign / sizes))
+    return found
 
 
 def objective_risk(objective: Declaration, component: RiskComp) -> tuple[Risk, dict[str, Any]]:

@@ -14,7 +14,7 @@ from openmdao_cribdo.sampling.declared import Declared, resolved
 from openmdao_cribdo.sampling.interface import Variable
 from openmdao_cribdo.study.conversion import limits
 from openmdao_cribdo.study.conversion.group import ScriptGroup
-from openmdao_cribdo.study.conversion.limits import Limit, Limited
+from openmdao_cribdo.study.conversion.limits import Limit, Limited, Stops
 from openmdao_cribdo.study.conversion.script import Declaration, Script
 
 _PROBES = 3  # A scale need be right only within a small factor, and each costs a trim.
@@ -75,13 +75,14 @@ class Restatement:
                 f"depends on {listed(self._roles.sampled)}, unless it is in nominal_constraints. "
                 "Name the inputs that its constraints use, or give the model add_constraint."
             )
-        stops = self._trim_bounds(limited[0].limit if limited else None)
+        stopped = self._trim_bounds(limited[0].limit if limited else None)
+        stops = Stops(stopped, self._scatter(limited + stopped) if stopped else {})
         if system and limited:
-            self._group.add(*limits.series_of(limited + stops))
+            name = "system" if len(limited) > 1 else limited[0].constraint.key
+            self._group.add(name, limits.series_of(limited, stops))
             return
-        scatter = self._scatter(limited + stops) if stops else {}
         for one in limited:
-            for name, risk in limits.risks_of(one, stops, scatter):
+            for name, risk in limits.risks_of(one, stops):
                 self._group.add(name, risk)
 
     def _trim_bounds(self, limit: Limit | None) -> list[Limited]:
@@ -91,17 +92,17 @@ class Restatement:
         script's start often cannot be trimmed within them. Samples that are counted still do fail.
         """
         evaluator, found = self._group.evaluator, []
-        for each in (x for x in self._script.variables if x.variable in self._solved):
+        evaluator.unbounded_trim.add("nominal")
+        for each in (x for x in self._script.variables if x.variable in self._roles.choices.trim):
             bounds = self._bounds(each)
             bounds = bounds.where(bounds.is_inequality)
             if not len(bounds.entries):
                 continue
-            evaluator.unbounded_trim.add("nominal")
-            if limit is None or evaluator.keep_going:
-                self._keep(each, bounds)
-            else:
+            if limit is not None and not evaluator.keep_going:
                 evaluator.unbounded_trim.add("samples")
                 found.append(Limited(each, bounds, self._limited_output(each), limit))
+            elif each.variable in self._solved:
+                self._keep(each, bounds)
         return found
 
     def _scatter(self, limited: list[Limited]) -> dict[str, Array]:
@@ -114,9 +115,7 @@ class Restatement:
     def _bounds(self, constraint: Declaration) -> Declared:
         root = self._roles.interface.probe.root
         (found,) = resolved(root, [(root, {**constraint.meta, "name": constraint.variable})])
-        size = (self._roles.interface.inputs | self._roles.interface.outputs)[
-            constraint.variable
-        ].size
+        size = self._roles.interface.variable(constraint.variable).size
         if not found.fits:
             raise ValueError(
                 f"The indices, bounds or units of the constraint {constraint.key!r} do not fit "
@@ -134,12 +133,9 @@ class Restatement:
                     "nominal_constraints. Keep one."
                 )
             return None
-        is_reached = self._roles.is_reached(constraint.variable)
-        is_fixed = constraint.variable in self._roles.exposed.keys() - {
-            *self._roles.sampled,
-            *self._roles.choices.trim,
-        }
-        return named.get(constraint, general if is_reached and not is_fixed else None)
+        roles, name = self._roles, constraint.variable
+        is_fixed = name in roles.exposed and name not in (*roles.sampled, *roles.choices.trim)
+        return named.get(constraint, general if roles.is_reached(name) and not is_fixed else None)
 
     def _limited_output(self, constraint: Declaration) -> Variable:
         if constraint.variable not in self._roles.interface.outputs:

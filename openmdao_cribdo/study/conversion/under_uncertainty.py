@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import tempfile
-import uuid
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import openmdao.api as om
@@ -14,7 +11,6 @@ from openmdao_cribdo.components.mean_comp import MeanComp
 from openmdao_cribdo.components.risk_comp import RiskComp
 from openmdao_cribdo.errors import check_choice, check_count, suggestion
 from openmdao_cribdo.sampling.arguments import central_arguments
-from openmdao_cribdo.sampling.evaluator import centre_of
 from openmdao_cribdo.sampling.handover import Handover, handing_over
 from openmdao_cribdo.sampling.model_spec import ModelSpec
 from openmdao_cribdo.sampling.sampling_group import SamplingGroup
@@ -108,17 +104,18 @@ def under_uncertainty(
     'holds'
     """
     samples, measure = _samples(uncertain, num_samples), _measure(objective)
-    _check_choices(model, system, options)
+    _check_choices(system, options)
     if not (pof or bpof or measure) and pof != 0 and bpof != 0:
         raise ValueError(
             "under_uncertainty has no risk to limit. Write pof=1e-3 or bpof=1e-3 for the "
             "constraints, or objective='mean'."
         )
-    script = Script(_spec(model, samples, options))
+    group = ScriptGroup(model=model, samples=samples, **options)
+    given = central_arguments("under_uncertainty", group.options["arguments"], samples)
+    script = Script(ModelSpec(model, group.options["vec_size_option"], arguments=given))
     general, named = asked_limits(script.constraints, pof=pof, bpof=bpof)
     _check_unsampled(script, samples, options)
 
-    group = ScriptGroup(model=model, samples=samples, **options)
     prob = script.outer_problem(group)
     prob.model.add_subsystem(_GROUP, group, promotes=["*"])
     try:
@@ -160,7 +157,7 @@ def _measure(objective: Any) -> RiskComp | None:
     return MeanComp() if objective == "mean" else None
 
 
-def _check_choices(model: Any, system: Any, options: Mapping[str, Any]) -> None:
+def _check_choices(system: Any, options: Mapping[str, Any]) -> None:
     if system is not None:
         check_choice("system", system, ["series"])
     known = set(SamplingGroup().options) - {"model", "samples"}
@@ -176,17 +173,6 @@ def _check_choices(model: Any, system: Any, options: Mapping[str, Any]) -> None:
             "under_uncertainty gives the model's driver the one design of all samples, so it "
             "cannot also run in each. Use a SamplingGroup with run_driver=True."
         )
-    SamplingGroup(model=model, **options)  # It checks their types.
-
-
-def _spec(model: Any, samples: SampleSet, options: Mapping[str, Any]) -> ModelSpec:
-    names, centre = options.get("arguments", ()), centre_of(samples)
-    return ModelSpec(
-        model,
-        options.get("vec_size_option"),
-        str(Path(tempfile.gettempdir(), f"cribdo_{uuid.uuid4().hex[:12]}")),
-        arguments=central_arguments("under_uncertainty", names, samples, centre),
-    )
 
 
 def _check_unsampled(script: Script, samples: SampleSet, options: Mapping[str, Any]) -> None:
