@@ -54,6 +54,8 @@ def designs():
     """Yield each row's name, its case, the most calls that it should take, and any options."""
     yield "short column, bPoF 1e-06", column("bpof", 1e-6), 150
     yield "welded beam", published.WELD, 550
+    yield "welded beam, a series", published.WELD_SERIES, 1100
+    yield "welded beam, a max in the model", published.WELD_AS_ONE, 1100
     yield "Hock-Schittkowski 113", published.HS113, 1100
     yield "side impact", published.IMPACT, 2000
     yield "Lee-Jung from the middle", published.LEE_JUNG_MIDDLE, 1500
@@ -69,6 +71,8 @@ def designs():
     for measure, title in (("bpof", "bPoF"), ("pof", "PoF")):
         for target in (1e-2, 1e-4, 1e-6)[: 2 + (measure == "pof")]:
             yield f"more: column, {title} {target:.0e}", column(measure, target), None
+    yield "more: Hock-Schittkowski 113, a series", published.HS113_SERIES, None
+    yield "more: side impact, a series", published.IMPACT_SERIES, None
     free = column("bpof", 1e-3, gradients=False, optimizer="COBYLA")
     yield "more: column, no derivatives, COBYLA", free, None
     for budget in (300, 150):

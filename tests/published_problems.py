@@ -54,9 +54,10 @@ class Published:
     def risk(self, x):
         return self.pofs(x).max() / self.limit
 
-    def optimum(self, x):
+    def optimum(self, x, with_sum=False):
         def spare(y):
-            pofs = np.clip(self.pofs(y * x, 256), 1e-12, 1 - 1e-12)
+            pofs = self.pofs(y * x, 256)
+            pofs = np.clip(np.append(pofs, pofs.sum()) if with_sum else pofs, 1e-12, 1 - 1e-12)
             return special.ndtri(self.limit) - special.ndtri(pofs)
 
         x, size = np.array(x), self.cost(*x)
@@ -170,7 +171,39 @@ LEE_JUNG = Published(
     1.5897,
 )
 LEE_JUNG_MIDDLE = replace(LEE_JUNG, start=(1.85, 2.0), best=None)
-WELD_AS_ONE = replace(WELD, limits=lambda *x: [np.max(weld_limits(*x), axis=0)], best=None)
+
+
+@dataclass(frozen=True)
+class AsSystem:
+    """One limit on any of a problem's entries failing: as a series, or by a max in the model."""
+
+    case: Published
+    start: tuple  # Near the optimum, for the quadrature's search.
+    best: float
+    is_max: bool = False
+
+    def problem(self, **options):
+        if not self.is_max:
+            risk = cr.PoFComp(threshold=0.0, limit=self.case.limit, system="series")
+            return self.case.problem(risk, **options)
+
+        def largest(*x):
+            return [max(self.case.limits(*x), key=np.real)]
+
+        return replace(self.case, limits=largest).problem(**options)
+
+    def risk(self, x):
+        """The entries seldom fail together, so their sum is a close bound."""
+        return self.case.pofs(x).sum() / self.case.limit
+
+    def optimum(self, x):
+        return self.case.optimum(x, with_sum=True)
+
+
+WELD_SERIES = AsSystem(WELD, (5.69, 204.3, 210.7, 6.25), 2.6100)
+WELD_AS_ONE = replace(WELD_SERIES, is_max=True)
+HS113_SERIES = AsSystem(HS113, (2.13, 2.33, 8.69, 5.1, 0.91, 1.45, 1.4, 9.81, 8.14, 8.49), 28.270)
+IMPACT_SERIES = AsSystem(IMPACT, (0.66, 1.5, 0.73, 1.5, 0.76, 1.5, 0.5, 0.345, 0.192), 29.000)
 
 
 class Tally(om.ExplicitComponent):

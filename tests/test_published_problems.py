@@ -11,6 +11,7 @@ from scipy import integrate, special, stats
 DESIGNS = published.CANTILEVERS | {
     name: getattr(published, name)
     for name in ("WELD", "HS113", "IMPACT", "LEE_JUNG", "ONE_STRESS", "BOTH_STRESSES")
+    + ("WELD_SERIES", "HS113_SERIES", "IMPACT_SERIES")
 }
 
 

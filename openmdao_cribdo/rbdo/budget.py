@@ -17,7 +17,7 @@ class Budget:
 
     def __init__(self, problem: DesignProblem, total: float = np.inf) -> None:
         self._problem, self.total = problem, total
-        self._limit = np.inf
+        self._is_over: Callable[[float], bool] = _never
         self._reserve: Callable[[], float] = lambda: 0.0
 
     @property
@@ -33,7 +33,7 @@ class Budget:
 
     def check(self, runs: float, may_use_reserve: bool = False) -> None:
         """Raise `OutOfRuns` unless these runs can be paid."""
-        if self._problem.runs + runs > self._limit:
+        if self._is_over(runs):
             raise OutOfRuns
         if runs > max(self.left, self.total - self._problem.runs if may_use_reserve else 0):
             raise OutOfRuns
@@ -48,14 +48,18 @@ class Budget:
             self._reserve = before
 
     @contextmanager
-    def limited_to(self, runs: float) -> Iterator[None]:
-        """Allow no more than so many runs within the block."""
-        self._limit = self._problem.runs + runs
+    def until(self, is_over: Callable[[float], bool]) -> Iterator[None]:
+        """Within the block, also refuse any number of runs for which this is true."""
+        self._is_over = is_over
         try:
             yield
         finally:
-            self._limit = np.inf
+            self._is_over = _never
 
     def spending_reserve(self) -> AbstractContextManager[None]:
         """Span the work that was reserved for, which is never refused."""
         return self.reserving(lambda: -np.inf)
+
+
+def _never(runs: float) -> bool:
+    return False

@@ -34,8 +34,8 @@ from openmdao_cribdo.uncertainty.sample_set import Origin, subset, with_provenan
 from openmdao_cribdo.uncertainty.uncertainty import from_normal
 
 # A series is taken apart from this many entries and variables. The multipoint beam, with five
-# variables, does better whole.
-_LONG_SERIES = 8
+# variables, and the side impact, with ten curved entries, do better whole.
+_LONG_SERIES = 16
 # With this many numbers in the arrays of samples, a new setup is quicker than a few gradients.
 _MOST_IDLE = 2**14
 # The first rounds are corrected to first order only, which is off by more than this part.

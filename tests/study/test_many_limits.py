@@ -2,6 +2,8 @@
 
 import logging
 import re
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import openmdao.api as om
@@ -14,6 +16,7 @@ from reliability_problems import RELIABILITY
 from scipy import stats
 
 import openmdao_cribdo as cr
+from openmdao_cribdo.execution.dispatch import Dispatcher
 
 slow = pytest.mark.slow
 INDEX = stats.norm.isf(1e-3)
@@ -65,6 +68,24 @@ def test_a_series_of_sections_costs_what_a_limit_on_each_does(name):
 @slow
 def test_side_impact():
     assert_solved(published.IMPACT, 2000)
+
+
+@pytest.mark.parametrize("name", ["WELD_SERIES", "HS113_SERIES"])
+def test_a_series_of_entries_in_unlike_units_reaches_its_optimum(name):
+    assert_solved(getattr(published, name), 1100)
+
+
+def test_a_max_inside_the_model_costs_what_a_series_may():
+    assert_solved(published.WELD_AS_ONE, 1100)
+
+
+def test_the_column_takes_25_rounds_of_32_workers():
+    watch = mock.patch.object(Dispatcher, "run", autospec=True, side_effect=Dispatcher.run)
+    with ThreadPoolExecutor(1) as executor, watch as run:
+        prob, _ = counted_column(cr.BPoFComp(threshold=1.0, limit=1e-6), executor=executor)
+        assert optimized(prob, seed=0).verdict == "holds"
+        prob.cleanup()
+    assert sum(-(-len(call.args[1]) // 32) for call in run.call_args_list) <= 25
 
 
 @slow

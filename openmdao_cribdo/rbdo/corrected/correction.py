@@ -6,8 +6,10 @@ from collections.abc import Collection
 
 import numpy as np
 from numpy.linalg import norm
+from scipy import special
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.rbdo.corrected.faces import Face, Faces
 from openmdao_cribdo.rbdo.corrected.model import CorrectedModel, Level, Row, gains, sizes
 from openmdao_cribdo.rbdo.corrected.on_points import Irregular, on_samples, on_sigma_points
 from openmdao_cribdo.rbdo.corrected.systems import SystemLevel, deciding
@@ -16,14 +18,19 @@ from openmdao_cribdo.rbdo.design_problem import DesignProblem, Model
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.sharing import FAR
 from openmdao_cribdo.reliability.surrogate.estimator import ControlVariate
+from openmdao_cribdo.reliability.surrogate.predicted_tail import PredictedTail
+from openmdao_cribdo.reliability.surrogate.prediction import Predicted
 from openmdao_cribdo.reliability.surrogate.predictor import Part, Predictor
 
 # The nominal point is a poor guide if the tilt has to be this part of the gradient (Lee and Jung).
 _MOST_TILT = 0.6
 # Probes serve until the variables have moved by this part of their largest sizes, in the mean.
-_MOVED = 0.1
+# Behind a kink another face may rise by many deviations over the lesser, as the weld's buckling does.
+_MOVED, _MOVED_IF_KINKED = 0.1, 0.01
 # The entries of one system are hard to drive together if their scatters differ by this factor.
 _UNLIKE = 300
+# A prediction has samples down to this part of its tail's probability.
+_RAREST = 1e-3
 
 
 class Correction:
@@ -43,6 +50,7 @@ class Correction:
         self.corrected: CorrectedModel | None = None
         self.poor = {own for own in model.requirements if own.is_objective and own.has_tail}
         self.linear: set[Requirement] = set()
+        self.kinked: dict[Requirement, Faces] = {}
         self.irregular: dict[Requirement, Irregular] = {}
         self._systems: dict[Requirement, SystemLevel] = {}
         self._tops: dict[Requirement, Array] = {}  # The first-order level of each row.
@@ -57,8 +65,12 @@ class Correction:
         design = self.model.design()
         self._largest = np.maximum(self._largest, np.abs(design))
         moves = (design - self._probed_at) / sizes(self._largest)
-        is_near = bool(np.sum(moves**2) <= _MOVED**2 * len(moves))
+        is_near = bool(
+            np.sum(moves**2) <= (_MOVED_IF_KINKED if self.kinked else _MOVED) ** 2 * len(moves)
+        )
         self.estimator.locate(self.model.limit_state(), self._rng, is_near)
+        for faces in self.kinked.values():
+            faces.revisit(self.estimator.tracker)
         if self.estimator.pilot is not None:
             self.estimator.predict(self._rng, runs)
         return self._correct()
@@ -80,6 +92,19 @@ class Correction:
                     warn=True,
                 )
 
+    def keep_faces(self) -> list[Requirement]:
+        """From now on drive on planes what the driver has zigzagged over, and return which."""
+        assert self.corrected is not None
+        watch, found = self.corrected.watch, []
+        for own, level in self.corrected.levels.items():
+            if watch.is_kinked[level.places].any():
+                found.append(own)
+                self.kinked[own] = faces = Faces(self.model, self.estimator.tracker.radius(own))
+                for row, place in zip(level.rows, level.places, strict=True):
+                    for design in watch.designs(place):
+                        faces.add(row.entry, design, row.base)
+        return found
+
     def noises(self) -> dict[Requirement, float]:
         """Return by how much each level may differ from one prediction to the next."""
         predicted = self.estimator.prediction.of if self.estimator.prediction else {}
@@ -96,15 +121,17 @@ class Correction:
         own, tops = level.requirement, self._tops[level.requirement]
         if own not in self._systems:
             return tops + level.back_off
+        system = self._systems[own]
         # All may rise to the highest, though those below it are expected to stay so.
-        system, shifts, expected = self._systems[own], tops.max() - tops, np.zeros(len(tops))
+        tops = system.scaled(tops)
+        shifts, expected = (tops.max() - tops) / system.factors, np.zeros(len(tops))
         # Where most entries bind, each has a price, and the risk can be shared out by them.
         near = np.count_nonzero(shifts < [row.deviation for row in level.rows])
         if prices is not None and np.count_nonzero(prices) > 0.6 * near:
             entries = np.searchsorted(own.entries, [row.entry for row in level.rows])
             shifts = expected = system.balanced(prices[entries], shifts)
         rise = system.exact(expected) - system.exact(0.0)
-        return level.value + level.back_off + rise - shifts
+        return system.unscaled(level.value + level.back_off + rise) - shifts
 
     def _correct(self) -> CorrectedModel:
         tracker, prediction = self.estimator.tracker, self.estimator.prediction
@@ -123,14 +150,10 @@ class Correction:
             if own in self.irregular:
                 levels.append(on_samples(state, self._has_gradients, own, self.irregular[own]))
                 continue
-            level = self._on_planes(own, parts[own])
+            level = self._on_planes(own, self._with_hidden(own, parts[own]))
+            level.may_kink = own.has_tail and not level.rows[0].is_linear
             if prediction is not None and own in prediction.of:
-                found = prediction.of[own]
-                self._biases[own] = (
-                    found.level - level.value,
-                    found.deviation / level.deviation,
-                    len(level.rows),
-                )
+                self._biases[own] = (*self._bias(level, prediction.of[own]), len(level.rows))
             bias, factor, rows = self._biases.get(own, (0.0, 1.0, 0))
             if own in self._near and rows == len(level.rows):
                 level.value, level.deviation = (
@@ -142,6 +165,28 @@ class Correction:
             levels.append(level)
         self.corrected = CorrectedModel(self.model, levels, self._has_gradients)
         return self.corrected
+
+    def _bias(self, level: Level, found: Predicted) -> tuple[float, float]:
+        """Return what a prediction adds to a level, and its factor on the deviation."""
+        own = level.requirement
+        if level.as_defined is None:
+            return found.level - level.value, found.deviation / level.deviation
+        # The parts have other units here, so only the probability carries over.
+        assert isinstance(found, PredictedTail) and own.level is not None
+        pof = found.pof(own.level - found.level + found.start)
+        if not _RAREST * level.p < pof < 0.5:
+            return 0.0, 1.0
+        rise = level.deviation * (special.ndtri(pof) - special.ndtri(level.p))
+        return own.level + rise - level.value, 1.0
+
+    def _with_hidden(self, own: Requirement, parts: list[Part]) -> list[Part]:
+        if own not in self.kinked:
+            return parts
+        design = self.model.design()
+        seen = [Face(q, self._slopes[q.point.tobytes(), q.entry], design) for q in parts]
+        faces = self.kinked[own].with_hidden(seen)
+        self._slopes |= {(q.point.tobytes(), q.entry): slope for q, slope, _ in faces}
+        return [face.part for face in faces]
 
     def _on_planes(self, own: Requirement, parts: list[Part]) -> Level:
         tracker = self.estimator.tracker
@@ -158,15 +203,21 @@ class Correction:
         deviations, top = np.maximum(deviations, least), int(tops.argmax())
         self._tops[own] = tops
         centres, system = tracker.centres(own) if own.has_tail else [], None
+        if own in self.kinked:
+            centres += [part.point for part in parts]
         if len(parts) > 1 and centres and own in self._near:
             prediction = self.estimator.prediction
-            is_predicted = prediction is not None and own in prediction.of
+            is_predicted = (
+                prediction is not None and own in prediction.of and own not in self.kinked
+            )
             predictor = (
                 prediction.predictor
                 if prediction and is_predicted
                 else Predictor(tracker.state, parts)
             )
-            self._systems[own] = system = SystemLevel(own, p, predictor, centres, self._rng)
+            self._systems[own] = system = SystemLevel(
+                own, p, predictor, centres, deviations, self._rng
+            )
         # The nominal point sees only one of an entry's regions.
         regions = np.bincount([part.entry for part in parts])
         if len(parts) == 1 and own in self._near and self._is_askew(parts[0], deviations[0]):
@@ -177,12 +228,13 @@ class Correction:
             )
             for part, deviation in zip(parts, deviations, strict=True)
         ]
-        if own in self.linear:
+        if own in self.linear or own in self.kinked:
             rows = [Row(row.entry, row.deviation, row.gradient, is_linear=True) for row in rows]
         level = Level(own, float(tops[top]), float(deviations[top]), p, rows)
         if system is not None:
             start = system(np.zeros(len(rows)))[0]
             level.value, level.deviation = system.exact(0.0), system.deviation
+            level.as_defined = system.as_defined
             level.combine = lambda shifts: ((found := system(shifts))[0] - start, found[1])
         elif len(parts) > 1:  # Far from its limit, or a mean: the deciding part stands for all.
             level.combine = deciding(own, np.array([part.entry for part in parts]), tops)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.rbdo.corrected.zigzag import ZigzagWatch
 from openmdao_cribdo.rbdo.design_problem import Model
 from openmdao_cribdo.reliability.requirement import Requirement, hazard
 
@@ -50,6 +51,7 @@ class Level:
     ``bend`` has a factor for the square of each variable's step, which is added, and
     ``relief`` is the part of the way to its limit that this step need not go.
     ``entries`` has the level of each entry, less its allowance, if a series is taken apart.
+    ``as_defined`` is the ``value`` to report, if that is of parts in other units.
     """
 
     requirement: Requirement
@@ -62,6 +64,8 @@ class Level:
     relief: float = 0.0
     bend: Array | None = None
     entries: Array | None = None
+    as_defined: float | None = None
+    may_kink: bool = False
     scatter: Callable[[Array], tuple[float, Array]] | None = None
     places: Array = field(default_factory=lambda: np.empty(0, dtype=int))
 
@@ -116,6 +120,8 @@ class CorrectedModel:
             self._gains[[row.is_linear for row in rows]] = 0.0
             self._tilts = wanted - self._gains[:, None] * self._own
         self._last: tuple[bytes, Array, Array | None] | None = None
+        may_kink = [level.may_kink for level in levels for _ in level.rows]
+        self.watch = ZigzagWatch(sizes(self.centre), np.where(may_kink, self._deviations, np.inf))
 
     def changes(self, design: Array, gradients: bool) -> tuple[Array, Array | None]:
         """Return how far each row has moved, and if asked its gradient."""
@@ -126,6 +132,7 @@ class CorrectedModel:
             is_lost = ~np.isfinite(changes)
             changes[is_lost] = _FAILED * self._deviations[is_lost]
             if slopes is not None:
+                self.watch.see(design, slopes)
                 slopes = np.where(
                     is_lost[:, None], 0.0, self._gains[:, None] * slopes + self._tilts
                 )

@@ -10,7 +10,7 @@ import numpy as np
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.measures.empirical import Empirical
 from openmdao_cribdo.rbdo.corrected.model import Level, Row
-from openmdao_cribdo.rbdo.corrected.systems import Combine
+from openmdao_cribdo.rbdo.corrected.systems import Combine, tail_scale
 from openmdao_cribdo.reliability.importance.pilot import Pilot
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.requirement import Requirement, hazard
@@ -37,8 +37,7 @@ class Irregular:
             np.minimum(values, values.max(initial=0, where=np.isfinite(values))), pilot.mass
         )
         start, level = g.quantile(p), g.superquantile(p) if own.is_excess else g.quantile(p)
-        lower = min(p * np.e, (1 + p) / 2)
-        scale = (g.quantile(p / np.e) - g.quantile(lower)) / np.log(lower * np.e / p)
+        scale = tail_scale(g, p)
         deviation = scale * hazard(p) or 1e-3 * abs(level) or 1.0
         is_typical = (values >= start) & (own.is_excess | (values <= start + scale))
         weights = pilot.mass * (is_typical & np.isfinite(values)) + 1e-300 * np.isfinite(values)

@@ -207,7 +207,7 @@ class CorrectedModels(Approximation):
         for correction in self._corrections:
             levels = correction.follow(self._runs_for_each()).levels
             for own, level in levels.items() if has_moved else ():
-                if self._controls[own].learn(level):
+                if self._controls[own].learn(level) and own not in correction.kinked:
                     correction.poor.add(own)
         self._round_cost += self.problem.runs + self.problem.gradients - start
         if self._prices is not None:  # Choose the precision at which the back-offs are worth it.
@@ -223,7 +223,8 @@ class CorrectedModels(Approximation):
     def _is_astray(self, last: _Round, solution: Solution) -> bool:
         """Whether the driver has lost its way. What misled it then becomes convex, or more so."""
         is_worse = self._excess() > max(last.excess, 0) + 1
-        is_worse &= self._is_winding or not solution.is_feasible
+        is_kinked = any(correction.kinked for correction in self._corrections)
+        is_worse &= self._is_winding or is_kinked or not solution.is_feasible
         if not self.problem.follows_gradients or not (is_worse or solution.stall == _STOPPED):
             return False
         is_news = False
@@ -232,7 +233,7 @@ class CorrectedModels(Approximation):
             broken = [own for own, level in levels.items() if level.room(level.value) < 0]
             for own in broken if is_worse else correction.poor - correction.linear:
                 if own.is_limited and own not in correction.irregular:
-                    correction.linear.add(own)
+                    correction.linear |= {own} - correction.kinked.keys()
                     self._controls[own].restrain()
                     is_news = True
         return is_news
@@ -272,6 +273,8 @@ class CorrectedModels(Approximation):
                 found = (
                     forecasts[own].back_off if own in forecasts else self.back_offs.get(own, usual)
                 )
+                if own in forecasts and estimator.prediction and level.as_defined is not None:
+                    found *= level.scale / (estimator.prediction.of[own].scale or level.scale)
                 found *= _WIDER ** (control.failed_stages + is_last_chance)
                 level.back_off = found if error and own.is_limited and np.isfinite(found) else 0.0
                 if own in self._apart:
@@ -285,14 +288,25 @@ class CorrectedModels(Approximation):
         size = sum(len(each.centre) * (1 + len(each.points)) for each in self.corrected.values())
         usual = max(_LOST * (self._drive_cost or 3 * size), _LEAST_DRIVE)
         most = usual if self._is_winding and problem.follows_gradients else np.inf
+
+        def is_lost(more: float) -> bool:
+            zigzags = any(each.watch.is_kinked.any() for each in self.corrected.values())
+            return zigzags or problem.runs + more > runs + most
+
         try:
-            with self.budget.reserving(self._cost_of_finishing), self.budget.limited_to(most):
-                solution = problem.solve_corrected(self.corrected, is_rough=not is_informed)
+            with self.budget.reserving(self._cost_of_finishing), self.budget.until(is_lost):
+                solution = problem.solve_corrected(
+                    self.corrected, is_rough=self._prices is None and not is_informed
+                )
             self._prices = problem.prices() or self._prices
             if solution.is_feasible:
                 self._drive_cost = self._drive_cost or problem.runs - runs
         except OutOfRuns:
-            problem.go_to((problem.best() or start)[0])
+            kinked = [own for each in self._corrections for own in each.keep_faces()]
+            for own in kinked:
+                self._controls[own].restrain()
+            if not kinked:
+                problem.go_to((problem.best() or start)[0])
             solution = problem.settle_corrected(self.corrected)
             solution = replace(solution, stall=_STOPPED)
         # The first solve starts far off, and the later ones take a few iterations.

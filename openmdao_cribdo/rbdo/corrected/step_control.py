@@ -17,6 +17,8 @@ from openmdao_cribdo.rbdo.corrected.model import CorrectedModel, Level, sizes
 SETTLED, POOR = 0.015, 0.1
 # With this curvature a slope is worth half at a step of a third. Lee and Jung's valleys need it.
 _FIRST_BEND = 1.5
+# A greater error has come of a kink or a wild step, and would halt the welded beam with its `max`.
+_MOST_BEND = 4.0
 
 
 @dataclass
@@ -45,6 +47,11 @@ class StepControl:
         self.gain = abs(self.plain - level.value) / level.deviation
         spare = level.room(self.seen) - level.back_off + level.relief
         self.was_binding = spare < SETTLED * level.deviation
+        if level.entries is not None:
+            spare = (
+                level.requirement.level - corrected.carried(level, design)[0]
+            ) / corrected.deviations(level)
+            self.was_binding = bool(spare.min() < SETTLED)
         self._step = design - corrected.centre
 
     def learn(self, level: Level) -> bool:
@@ -56,7 +63,7 @@ class StepControl:
         self.bend = self.bend * self.is_cautious / (3 if is_refuted else 1.2)
         squares = float(np.sum(self._shape * self._step**2))
         if matters and error > SETTLED * level.deviation and squares > 0:
-            self.bend = np.maximum(self.bend, error / squares * self._shape)
+            self.bend = np.maximum(self.bend, min(error / squares, _MOST_BEND) * self._shape)
         return self.miss > max(POOR, 0.5 * before)
 
     def restrain(self) -> None:

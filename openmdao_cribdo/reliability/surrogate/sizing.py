@@ -27,11 +27,16 @@ def economical(predicted: Predicted, precision: float, error: float) -> float:
 
 def slack(requirement: Requirement, predicted: Predicted) -> float:
     """Return how far inside its limits the level is predicted to be; it is negative beyond."""
-    if not requirement.is_probability:
-        return min(requirement.high - predicted.level, predicted.level - requirement.low)
-    assert isinstance(predicted, PredictedTail) and requirement.threshold is not None
-    rarer = math.log(max(requirement.high, 1e-300) / predicted.p)
-    return requirement.threshold - predicted.level + predicted.scale * rarer
+    own = requirement
+    if not isinstance(predicted, PredictedTail) or own.level is None:
+        return min(own.high - predicted.level, predicted.level - own.low)
+    room = own.level - predicted.level
+    # Beyond its start a tail may thin out more slowly, as that of a series of unlike entries does.
+    if room > 0 and not own.is_excess and (pof := predicted.pof(predicted.start + room)) > 0:
+        room = min(room, predicted.scale * math.log(predicted.p / pof))
+    if own.is_probability:
+        return room + predicted.scale * math.log(max(own.high, 1e-300) / predicted.p)
+    return min(room, predicted.level - own.low)
 
 
 def needed(requirement: Requirement, predicted: Predicted, error: float) -> float:
