@@ -8,11 +8,8 @@ from misleading_cases import ODD_ENTRIES, ODD_POF
 from reliability_problems import RELIABILITY
 from scipy import integrate, special, stats
 
-DESIGNS = published.CANTILEVERS | {
-    name: getattr(published, name)
-    for name in ("WELD", "HS113", "IMPACT", "LEE_JUNG", "ONE_STRESS", "BOTH_STRESSES")
-    + ("WELD_SERIES", "HS113_SERIES", "IMPACT_SERIES")
-}
+NAMES = "WELD HS113 IMPACT LEE_JUNG ONE_STRESS BOTH_STRESSES WELD_SERIES HS113_SERIES IMPACT_SERIES"
+DESIGNS = published.CANTILEVERS | {name: getattr(published, name) for name in NAMES.split()}
 
 
 def test_quadrature_along_lines_counts_both_crossings_of_a_line():

@@ -40,8 +40,8 @@ def _factor(problem: RiskProblem) -> float:
     space = DesignSpace(problem)
     problem.evaluate()
     sizes = np.minimum(np.abs(space.start), space.bounds[1] - space.bounds[0])
-    length = np.linalg.norm(sizes / space.units)
+    length = float(np.linalg.norm(sizes / space.units))
     (meta,) = _openmdao.driver_metadata(problem.prob)[1].values()
     slope = np.linalg.norm(space.slopes(1) * space.units * (meta["total_scaler"] or 1.0))
-    size = max(abs(scaled_objective(problem)), slope * length)
+    size = max(abs(scaled_objective(problem)), float(slope) * length)
     return float(np.sqrt(_CURVATURE * size) / length) if size > 0 and length > 0 else 1.0

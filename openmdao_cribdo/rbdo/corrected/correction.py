@@ -25,7 +25,7 @@ from openmdao_cribdo.reliability.surrogate.predictor import Part, Predictor
 # The nominal point is a poor guide if the tilt has to be this part of the gradient (Lee and Jung).
 _MOST_TILT = 0.6
 # Probes serve until the variables have moved by this part of their largest sizes, in the mean.
-# Behind a kink another face may rise by many deviations over the lesser, as the weld's buckling does.
+# Behind a kink, a face may rise by many deviations over the lesser, as the weld's buckling does.
 _MOVED, _MOVED_IF_KINKED = 0.1, 0.01
 # The entries of one system are hard to drive together if their scatters differ by this factor.
 _UNLIKE = 300

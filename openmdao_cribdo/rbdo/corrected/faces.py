@@ -28,10 +28,8 @@ class Face(NamedTuple):
     design: Array
 
     def is_like(self, other: Face) -> bool:
-        unit = sizes(self.design)
-        return self.part.entry == other.part.entry and are_alike(
-            self.slope * unit, other.slope * unit
-        )
+        slopes = np.array([self.slope, other.slope]) * sizes(self.design)
+        return self.part.entry == other.part.entry and bool(are_alike(*slopes))
 
 
 class Faces:

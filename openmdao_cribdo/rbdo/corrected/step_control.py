@@ -48,10 +48,8 @@ class StepControl:
         spare = level.room(self.seen) - level.back_off + level.relief
         self.was_binding = spare < SETTLED * level.deviation
         if level.entries is not None:
-            spare = (
-                level.requirement.level - corrected.carried(level, design)[0]
-            ) / corrected.deviations(level)
-            self.was_binding = bool(spare.min() < SETTLED)
+            spares = level.requirement.level - corrected.carried(level, design)[0]
+            self.was_binding = bool(np.any(spares < SETTLED * corrected.deviations(level)))
         self._step = design - corrected.centre
 
     def learn(self, level: Level) -> bool:

@@ -39,7 +39,7 @@ class ZigzagWatch:
         slopes = slopes * self._unit
         (there, before), self._last = self._last or (design, slopes), (design, slopes)
         has_turned = ~are_alike(slopes, before) & (norm(slopes - before, axis=1) > self._least)
-        self._turns += [(row, design, slopes[row].copy()) for row in np.flatnonzero(has_turned)]
+        self._turns += [(int(i), design, slopes[i].copy()) for i in np.flatnonzero(has_turned)]
         if has_turned.any() and np.abs((design - there) / self._unit).max() < _SHORT:
             self._crossings += has_turned
 

@@ -96,11 +96,11 @@ class Prediction:
         }
         centres = Proposal.at(points, np.ones(len(points)))
         if earlier is not None and earlier.predictor.uses_coarse == predictor.uses_coarse:
-            self._first_pool: Pool = earlier._first_pool
+            self.first_pool: Pool = earlier.first_pool
         else:
-            self._first_pool = self._draw(centres)
+            self.first_pool = self._draw(centres)
         for turn in range(3):
-            self._tabulate(self._draw(centres) if turn else self._first_pool)
+            self._tabulate(self._draw(centres) if turn else self.first_pool)
             fitted = [
                 (1.0, fitting.single_normal(self.pool.points, fitting.tempered(tail.weights)))
                 for tail in self.of.values()
