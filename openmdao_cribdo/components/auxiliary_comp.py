@@ -59,8 +59,8 @@ class AuxiliaryComp(RiskComp):
             self.add_design_var("slack", lower=0.0)
             self.add_constraint("excess", upper=0.0)
 
-    def _declare_partials(self) -> None:
-        super()._declare_partials()
+    def setup_partials(self) -> None:
+        super().setup_partials()
         if not self.own_variables:
             return
         outputs, entries, shape = list(self.formulas()), len(self._levels), self.samples_shape

@@ -165,15 +165,12 @@ class RiskComp(om.ExplicitComponent):
         self._pattern: dict[str, Array] = {}
         if entries > 1:
             self._pattern = {"rows": np.tile(np.arange(entries), count), "cols": np.arange(size)}
-        self._declare_partials()
+        self.declare_partials(list(self.formulas()), "samples", **self._pattern)
         if self._was_apart:
             columns = np.arange(size if self._is_apart else 1)
             self.declare_partials(ENTRIES, "samples", rows=columns % (size // count), cols=columns)
         if self.link.info.mass is None:
             self._check_tail(self.link.info.population or count, [])
-
-    def _declare_partials(self) -> None:
-        self.declare_partials(list(self.formulas()), "samples", **self._pattern)
 
     def get_responses(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Return the component's constraints. Each run asks for them, so they are checked here."""
@@ -203,9 +200,8 @@ class RiskComp(om.ExplicitComponent):
             values = self.sign_of(name) * np.array([t.value for t in self._terms(name, entries)])
             outputs[name] = values.reshape(outputs[name].shape)
         if self._is_apart and (apart := self._form.entries()):
-            steps = (
-                self._by_samples(apart[1]) * inputs["samples"].imag.reshape(-1, len(apart[0]))
-            ).sum(0)
+            moves = inputs["samples"].imag.reshape(-1, len(apart[0]))
+            steps = (self._by_samples(apart[1]) * moves).sum(0)
             outputs[ENTRIES] = apart[0] + 1j * steps if self.under_complex_step else apart[0]
         if self.under_complex_step:
             self._carry_imaginary_parts(inputs, outputs, entries)

@@ -120,7 +120,7 @@ class AdaptivePoFComp(ExposingComp):
             # A power of two near an eighth of the count: few batch sizes, and little overshoot.
             batch = int(np.clip(2 ** (count.bit_length() - 4), _SMALLEST_BATCH, _LARGEST_BATCH))
             points = rng.standard_normal((min(batch, most - count), uncertainty.dimension))
-            values = self._evaluator.outputs_for(design, from_normal(uncertainty, points), [output])
+            values = self.sampled_model.run(from_normal(uncertainty, points), design)
             worst = self.risk.columns(values[output])[0]
             failures += int(np.count_nonzero(worst > self.risk.sign * self.risk.threshold))
             count += len(points)

@@ -115,10 +115,8 @@ def _core(system: System) -> System:
 
 
 def _methods(component: Component) -> set[str]:
-    return {meta.get("method", "") for meta in _openmdao.declared_partials(component)} & {
-        "fd",
-        "cs",
-    }
+    declared = {meta.get("method", "") for meta in _openmdao.declared_partials(component)}
+    return declared & {"fd", "cs"}
 
 
 def _stepping(system: System, core: System) -> list[System]:

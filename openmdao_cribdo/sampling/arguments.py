@@ -39,13 +39,12 @@ def central_arguments(
 
 
 def inputs_left_alone(
-    spec: ModelSpec, interface: Interface, samples: SampleSet
+    spec: ModelSpec, interface: Interface, samples: SampleSet, free: Collection[str]
 ) -> dict[str, Array]:
     """Return the defaults of the inputs that the model's function does not set from arguments.
 
     To expose one of the others would overwrite what an argument does.
     """
-    free = interface.inputs.keys() - samples.keys()
     try:
         largest = {name: samples[name].max(axis=0) for name in spec.arguments}
         other = InnerProblem(spec.with_arguments(largest), interface.probe.size)

@@ -78,13 +78,9 @@ def _read(path: str, meta: Mapping[str, Any], source: str, variable: Mapping[str
     try:
         return Declared(names, source, *_arrays(meta, shape or (), variable.get("units")))
     except (IndexError, TypeError, ValueError):  # It may be meant for another number of points.
-        every, reach = (
-            flat_entries(shape or (), None, True),
-            0 if meta.get("equals") is not None else np.inf,
-        )
-        return Declared(
-            names, source, every, *(np.full(len(every), v) for v in (-reach, reach, np.nan))
-        )
+        every = flat_entries(shape or (), None, True)
+        reach = np.full(len(every), np.inf if meta.get("equals") is None else 0.0)
+        return Declared(names, source, every, -reach, reach, np.full(len(every), np.nan))
 
 
 def _arrays(meta: Mapping[str, Any], shape: tuple[int, ...], own_units: str | None) -> list[Array]:

@@ -1,4 +1,4 @@
-"""The one way in to a wrapped model: it counts runs, and reports failures and doubts."""
+"""The one way in to a wrapped model: it counts runs, and reports failures."""
 
 from __future__ import annotations
 
@@ -92,24 +92,18 @@ class Evaluator:
             )
         return self
 
-    def _use(self, spec: ModelSpec, interface: Interface, inputs: Iterable[str] | None) -> None:
-        samples, perturb = self.samples, self._system.options["perturb"]
-        if spec.arguments and inputs is None:
-            kept = arguments.inputs_left_alone(spec, interface, samples)
-            hidden = {*self._choices.trim, *interface.optimized} - {*self._choices.wished}
-            kept = {name: value for name, value in kept.items() if name not in hidden}
-            inputs = [*kept, *(name for name in interface.discrete_inputs if name not in samples)]
-            spec = replace(spec, exposed_defaults=kept)
+    def _use(self, spec: ModelSpec, interface: Interface, inputs: Sequence[str] | None) -> None:
+        samples, choices, system = self.samples, self._choices, self._system
+        if inputs is None:
+            taken = {*samples, *interface.optimized, *choices.trim} - {*choices.wished}
+            inputs = [x for x in (*interface.inputs, *interface.discrete_inputs) if x not in taken]
+            if spec.arguments:
+                kept = arguments.inputs_left_alone(spec, interface, samples, inputs)
+                inputs = [x for x in inputs if x in kept or x in interface.discrete_inputs]
+                spec = replace(spec, exposed_defaults=kept)
         self.spec, self.vectorised = spec, spec.vec_size_option is not None
         self.roles = VariableRoles(
-            self.where,
-            interface,
-            samples,
-            inputs,
-            perturb,
-            self.vectorised,
-            self._choices,
-            self.picks,
+            self.where, interface, samples, inputs, system.options["perturb"], choices, self.picks
         )
         self._defaults = {name: value_key(value) for name, value in self.roles.discrete.items()}
         self._retry_from = self.centre() if interface.probe.has_state or self._choices.trim else {}
@@ -176,13 +170,6 @@ class Evaluator:
         if self.before_runs is not None:
             self.before_runs(runs + steps)
         self.runs += runs
-
-    def outputs_for(
-        self, design: Mapping[str, Array], samples: SampleSet, outputs: Iterable[str]
-    ) -> dict[str, Array]:
-        """Return outputs with one row for each sample, NaN where it failed and that is allowed."""
-        values = self.evaluate(design, self.roles.columns(samples, samples.units), outputs).values
-        return {n: v.reshape(self.roles.variable(n).stacked(len(v))) for n, v in values.items()}
 
     def evaluate(
         self,
@@ -268,12 +255,9 @@ class Evaluator:
         if (wrt, is_trimmed) in self._costs:
             runs, samples = self._costs[wrt, is_trimmed]
             return max(runs / samples, 1.0)
-        interface = roles.interface
-        stepped = [
-            name for name in wrt if interface.takes_differences or name in interface.arguments
-        ]
-        sizes = ((roles.sampled | roles.exposed)[name].size for name in stepped)
-        return 1 + sum(sizes) + _TRIM_STEPS * is_trimmed
+        inputs, interface = roles.sampled | roles.exposed, roles.interface
+        stepped = [x for x in wrt if interface.takes_differences or x in interface.arguments]
+        return 1 + sum(inputs[name].size for name in stepped) + _TRIM_STEPS * is_trimmed
 
     def _run(self, job: Job, nominal: bool = False) -> Result:
         kind = (job.wrt, "trim" in job.settings)
@@ -283,9 +267,8 @@ class Evaluator:
         self.linearizations += result.linearizations
         if job.wrt and not result.linearizations and self._system.options["store"] is not None:
             # A store keeps the runs that each sample took, but not its linearisations.
-            self.linearizations += self.roles.interface.has_partials * (
-                len(job) - len(result.failures)
-            )
+            solved = len(job) - len(result.failures)
+            self.linearizations += self.roles.interface.has_partials * solved
         if any(kind) and (job.keep_going or not result.failures):
             runs, samples = self._costs.get(kind, (0, 0))
             self._costs[kind] = (runs + result.runs, samples + len(job))

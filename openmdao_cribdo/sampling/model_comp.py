@@ -182,8 +182,8 @@ class ModelComp(ExposingComp):
     def _slopes(self, pairs: list[Pair]) -> dict[Pair, Known]:
         """Linearise the samples that are needed and have not been yet."""
         if (stand_in := self._evaluator.stand_in) is not None:
-            found = stand_in.derivatives(self.read_design(), self._nominal)
-            return {pair: [(np.arange(len(block)), block)] for pair, block in found.items()}
+            blocks = stand_in.derivatives(self.read_design(), self._nominal)
+            return {pair: [(np.arange(len(block)), block)] for pair, block in blocks.items()}
         at = self._at()
         self._evaluator.check_derivatives(pairs)
         wanted = {of: self._needed_rows(of) for of in dict(pairs)}

@@ -87,7 +87,8 @@ class ModelSpec:
     @classmethod
     def of(cls, system: System) -> ModelSpec:
         """Describe the model of a system that is being set up."""
-        chosen = (system.options[name] for name in ("model", "vec_size_option", "run_driver"))
+        options = system.options
+        chosen = options["model"], options["vec_size_option"], options["run_driver"]
         return cls(*chosen, system.pathname, *_openmdao.inherited(system))
 
     def with_arguments(self, values: Mapping[str, Array]) -> ModelSpec:

@@ -50,14 +50,13 @@ class VariableRoles:
         where: str,
         interface: Interface,
         samples: SampleSet,
-        inputs: Iterable[str] | None,
+        inputs: Iterable[str],
         perturb: Mapping[str, str],
-        vectorised: bool,
         choices: Choices,
         picks: Picks,
     ) -> None:
         self.where, self.interface, self.perturb = where, interface, dict(perturb)
-        self._vectorised, self.choices, self.picks = vectorised, choices, picks
+        self.choices, self.picks = choices, picks
         interface.flow.wholes = picks.wholes
         self.sampled = {name: self._sampled(name) for name in samples}
         for name, how in self.perturb.items():
@@ -78,10 +77,6 @@ class VariableRoles:
                 )
         for name, variable in self.sampled.items():
             self._check_rows("samples", name, variable)
-        if inputs is None:
-            free = [*interface.inputs, *interface.discrete_inputs]
-            taken = {*samples, *interface.optimized, *choices.trim} - {*choices.wished}
-            inputs = [name for name in free if name not in taken]
         listed = [*inputs, *self.perturb]
         # The exposed inputs, continuous and discrete.
         self.exposed = {n: self._input("inputs", n) for n in listed if not self._is_discrete(n)}
@@ -131,10 +126,8 @@ class VariableRoles:
         for name, variable in self.sampled.items():
             column = values[name].reshape(len(values[name]), -1)
             shared = name in self.perturb and column.shape[1] == 1
-            if (
-                not shared
-                and np.squeeze(values[name][0]).shape != np.squeeze(variable.default).shape
-            ):
+            fits = np.squeeze(values[name][0]).shape == np.squeeze(variable.default).shape
+            if not (shared or fits):
                 raise ValueError(
                     f"{self.where}: each sample of {name!r} has shape {values[name].shape[1:]}, "
                     f"but the model's input has shape {variable.shape}. Give its distribution "
@@ -205,10 +198,7 @@ class VariableRoles:
             fault = "the model's own driver sets. Remove it from the model's design variables."
         elif name in interface.inputs:
             return interface.inputs[name]
-        elif name in interface.computed or name in {
-            *interface.outputs,
-            *interface.discrete_outputs,
-        }:
+        elif name in (*interface.computed, *interface.outputs, *interface.discrete_outputs):
             source = interface.computed.get(name, name)
             fault = "the model computes" if source == name else f"is connected to {source!r}"
             fault += f". {self._instead(option, source)}"
@@ -243,7 +233,7 @@ class VariableRoles:
         )
 
     def _check_rows(self, option: str, name: str, variable: Variable) -> None:
-        if self._vectorised and not variable.per_point:
+        if self.interface.probe.size and not variable.per_point:
             raise ValueError(
                 f"{self.where}: {option} names {name!r}, whose shape {variable.shape} has no first "
                 "axis that follows vec_size_option. Leave vec_size_option out to run the model "

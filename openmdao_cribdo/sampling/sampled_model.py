@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.execution.job import Result
 from openmdao_cribdo.sampling.cautions import Caution
 from openmdao_cribdo.sampling.evaluator import Evaluator
 from openmdao_cribdo.sampling.interface import Variable
@@ -61,7 +62,11 @@ class SampledModel:
         self, samples: SampleSet, design: Mapping[str, Array] | None = None
     ) -> dict[str, Array]:
         """Return each output at a design, or else the current one, with a row for each sample."""
-        return self.evaluator.outputs_for(self._at(design), samples, self.outputs)
+        columns = self.evaluator.roles.columns(samples, samples.units)
+        return self._stacked(self.evaluator.evaluate(self._at(design), columns, self.outputs))
+
+    def _stacked(self, result: Result) -> dict[str, Array]:
+        return {n: v.reshape(self.variable(n).stacked(len(v))) for n, v in result.values.items()}
 
     def linearise(
         self,
@@ -98,8 +103,7 @@ class SampledModel:
             if name in uncertain:
                 block = roles.by_column(name, block, design, columns[name])
                 of_samples[output][name] = block * (ones[name] - zeros[name])
-        stacked = {n: v.reshape(self.variable(n).stacked(len(v))) for n, v in result.values.items()}
-        return stacked, of_samples, of_design
+        return self._stacked(result), of_samples, of_design
 
     def nominal(
         self,
