@@ -37,7 +37,8 @@ class _Last(NamedTuple):
 class Runner:
     """Holds the inner Problems of one process or thread.
 
-    If it ``resumes``, a gradient at the points that it has just run does not run them again.
+    If it ``resumes``, a gradient at the points that it has just run does not run them again, and
+    the trim of a nominal point starts from the last one that it has differentiated.
     ``probe`` is a copy that is set up already.
     """
 
@@ -51,6 +52,7 @@ class Runner:
         self._last: _Last | None = None
         self._anchors: dict[Hashable, trim.Anchor | None] = {}
         self._anchor: trim.Anchor | None = None
+        self._last_nominal: trim.Anchor | None = None
 
     def prepare(self, job: Job) -> om.Problem:
         """Set up the copy that the job's first batch needs, and return it."""
@@ -64,7 +66,7 @@ class Runner:
         tally.runs = tally.shared_runs = tally.linearizations = 0
         # A driver's nominal point would be solved twice if it started from its own solution.
         has_anchor = "trim" in job.settings and "is_nominal" not in job.settings
-        self._anchor = self._anchor_for(job) if has_anchor else None
+        self._anchor = self._anchor_for(job) if has_anchor else self._last_nominal
         for start in range(0, len(job), self.batch):
             stop = min(start + self.batch, len(job))
             self._run_rows(job, points, slice(start, stop), is_complex, result)
@@ -145,15 +147,15 @@ class Runner:
             tally.shared_runs -= last.cost
             return last.run, _read(inner, job, rows, result)
         # A copy of another size has other vectors, and one for other arguments other defaults.
-        is_warm = self._anchor and inner.has_state and not (inner.size or self.spec.arguments)
-        start, before = self._anchor.state if self._anchor and is_warm else None, tally.runs
+        is_like = inner.has_state and not (inner.size or self.spec.arguments)
+        start, before = self._anchor.state if self._anchor and is_like else None, tally.runs
         run, faults = self._attempt(
             slot, Run(values, job.discrete_inputs, start), job, rows, result
         )
         is_alone = rows.stop == rows.start + 1
         if faults and is_alone and inner.has_state and job.nominal and faults[0].kind != "trim":
-            other = None if is_warm else slot.nominal_solution(job)
-            if is_warm or other is not None:
+            other = None if start else slot.nominal_solution(job)
+            if start or other:
                 again = Run(values, job.discrete_inputs, other)
                 run, faults = self._attempt(slot, again, job, rows, result)
         if self._resumes and rows.stop == len(job) and not faults:
@@ -201,12 +203,12 @@ class Runner:
         blocks = {pair: block for pair, block in blocks.items() if pair[0] in of}
         wrt = {name: job.size(name) for name in job.wrt if not slot.inner.is_discrete(name)}
         entries = job.settings.get("entries", {})
-        if "trim" in job.settings:
-            self._trimming(slot, job, run, len(next(iter(blocks.values())))).fill(
-                blocks, of, wrt, entries
-            )
-        else:
-            self._fill_held(slot, job, blocks, of, wrt, run, entries)
+        if "trim" not in job.settings:
+            return self._fill_held(slot, job, blocks, of, wrt, run, entries)
+        rows = len(next(iter(blocks.values())))
+        found = self._trimming(slot, job, run, rows).fill(blocks, of, wrt, entries)
+        if self._resumes and "is_nominal" in job.settings:
+            self._last_nominal = found
 
     def _fill_held(
         self,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,21 +21,22 @@ from openmdao_cribdo.sampling.trim_equations import Part, TrimEquations
 _TOLERANCE = 1e-8  # Well below the 1e-6 to which drivers converge, and by which checks step.
 _START_TOLERANCE = 1e-3  # The samples only start from the nominal solution.
 _STEP = 1e-4  # For a model with no derivatives, which may be a program that prints few digits.
+_NEAR = 0.1  # Of a size. A longer way from the last design's solution may lead to another root.
 _NUDGE = 0.1  # Of a typical size. At a start of zero, a Jacobian is often singular.
 
 
 class Anchor(NamedTuple):
-    """The nominal solution, its Jacobian, and its slopes by the sampled inputs."""
+    """A nominal solution, its Jacobian, and its slopes by some inputs."""
 
     x: Array
     jacobian: Array
     point: Mapping[str, Array]
     slopes: Mapping[str, Array]
-    state: State
+    state: State | None = None
 
     def predict(self, values: Mapping[str, Array], rows: int) -> Array:
         moves = (
-            ((values[name].real - self.point[name])[:, None] * slope).sum(axis=2)
+            ((values[name].real - self.point[name])[..., None, :] * slope).sum(axis=-1)
             for name, slope in self.slopes.items()
         )
         return sum(moves, np.tile(self.x, (rows, 1)))
@@ -53,7 +55,10 @@ class Trimming:
         inner, equations = slot.inner, slot.equations(job)
         self._inner, self._linearisation, self._equations = inner, slot.linearisation, equations
         self._fill_held, self._run, self._rows = fill_held, run, rows
-        self._is_blind = "trim_is_blind" in job.settings
+        self._is_blind, self._is_nominal = (
+            "trim_is_blind" in job.settings,
+            "is_nominal" in job.settings,
+        )
         box = equations.box
         free = box._replace(lower=box.lower - np.inf, upper=box.upper + np.inf)
         self._box = free if "trim_may_leave" in job.settings else box
@@ -71,8 +76,14 @@ class Trimming:
         }
 
     def solve(self, anchor: Anchor | None) -> tuple[Run, dict[int, Failure]]:
-        """Leave the copy at the solution. Return the run that gives it, and the rows with none."""
-        x, residuals, found = self._roots(anchor, _TOLERANCE)
+        """Leave the copy at the solution. Return the run that gives it, and the rows with none.
+
+        The ``anchor`` of samples is at their design, and that of a nominal point at an earlier one.
+        """
+        if anchor is not None and self._is_nominal:
+            x, residuals, found = self._continued(anchor) or self._roots(None, _TOLERANCE)
+        else:
+            x, residuals, found = self._roots(anchor, _TOLERANCE)
         if self._is_complex and found.all():
             imaginary = self._residuals(x).imag[:, :, None]
             x = x - 1j * (broyden.inverses(self._jacobians(x)) @ imaginary)[:, :, 0]
@@ -80,6 +91,13 @@ class Trimming:
             found &= np.isfinite(self._residuals(x)).all(axis=1)
         faults = {int(i): self._failure(x[i].real, residuals[i]) for i in np.flatnonzero(~found)}
         return self._at(x), faults
+
+    def _continued(self, anchor: Anchor) -> broyden.Roots | None:
+        reach = _NEAR * np.maximum(np.abs(anchor.x), self._box.typical)
+        if not np.all(np.abs(anchor.predict(self._run.values, 1) - anchor.x) <= reach):
+            return None
+        roots = self._roots(anchor, _TOLERANCE)
+        return roots if roots.found.all() and np.all(np.abs(roots.x - anchor.x) <= reach) else None
 
     def anchor(self, sampled: Sizes) -> Anchor | None:
         """Solve the one row, and linearise it by these inputs too, if the model has derivatives."""
@@ -101,21 +119,25 @@ class Trimming:
         better = self._box.clip(x[0] - inverse @ residuals)
         return Anchor(better, jacobian[0], self._run.values, slopes, state)
 
-    def fill(self, blocks: Blocks, of: Sizes, wrt: Sizes, entries: Entries) -> None:
-        """Write the derivatives at a run that is in trim, from those with the variables held.
+    def fill(self, blocks: Blocks, of: Sizes, wrt: Sizes, entries: Entries) -> Anchor:
+        """Write the derivatives at a run that is in trim, and return its first row as an anchor.
 
         By the implicit function theorem, dy/dp = y_p - y_x inv(r_x) r_p.
         """
         equations, held = self._equations, self._held(of, wrt, self._run, entries)
-        inverse = broyden.inverses(_jacobian(equations, held))
-        solved = {part.name: part.entries for part in equations.variables}
-        for p in wrt:
-            follows = -inverse @ _residual_rows(equations, held, p)
-            for y in of:
-                by_x = _gathered(equations.variables, {name: held[y, name] for name in solved})
-                blocks[y, p][:] = held[y, p] + by_x @ follows
-                if p in solved:
-                    blocks[y, p][:, :, solved[p]] = 0.0
+        jacobian = _jacobian(equations, held)
+        inverse, solved = (
+            broyden.inverses(jacobian),
+            {x.name: x.entries for x in equations.variables},
+        )
+        follows = {p: -inverse @ _residual_rows(equations, held, p) for p in wrt}
+        for y, p in product(of, wrt):
+            by_x = _gathered(equations.variables, {name: held[y, name] for name in solved})
+            blocks[y, p][:] = held[y, p] + by_x @ follows[p]
+            if p in solved:
+                blocks[y, p][:, :, solved[p]] = 0.0
+        x, slopes = _gathered(equations.variables, self._whole), {p: follows[p][0] for p in wrt}
+        return Anchor(x[0], jacobian[0], {p: self._run.values[p].copy() for p in wrt}, slopes)
 
     def _held(self, of: Sizes, wrt: Sizes, run: Run, entries: Entries) -> Blocks:
         of, wrt, entries = self._equations.widened(of, wrt, entries)

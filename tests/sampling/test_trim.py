@@ -106,6 +106,18 @@ def test_it_takes_a_few_runs_a_sample():
     assert model.linearizations <= 3
 
 
+def test_the_nominal_point_starts_from_the_last_gradient_if_that_is_near():
+    def at(t):
+        before = seen.total()
+        (alpha,) = model.nominal({"t": t}, ["alpha"], ["t"])[0]["alpha"]
+        assert alpha == pytest.approx(np.arcsin(0.5 / t), 3e-8)
+        return seen.total() - before
+
+    model = trimmed(partial(wing, upper=720.0)).model.mc.sampled_model
+    cold, near, *_ = map(at, [0.8, 0.801, 0.501, 3.0, 0.51, 0.8])
+    assert near == 3 and cold >= 7
+
+
 def test_the_start_follows_the_arguments_too():
     def model(W):
         return om.ExecComp(f"gap = 10 * alpha - {W}")
