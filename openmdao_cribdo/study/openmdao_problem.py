@@ -38,8 +38,10 @@ from openmdao_cribdo.uncertainty.uncertainty import from_normal
 _LONG_SERIES = 16
 # With this many numbers in the arrays of samples, a new setup is quicker than a few gradients.
 _MOST_IDLE = 2**14
-# The first rounds are corrected to first order only, which is off by more than this part.
-_ROUGH = 1e-3
+# The first rounds are corrected to first order only, which is off by more than this part of the
+# objective. Later ones know it to a hundred times the second, and the trimmed wing would follow
+# smaller gains for fifty iterations.
+_ROUGH, _FINE = 1e-3, 1e-5
 WEIGHTED = "importance"  # The method in the origin of samples that importance sampling has drawn.
 
 
@@ -240,7 +242,7 @@ class OpenMDAOProblem(DesignProblem):
                     scale_objective(self.problem)
             if self.problem.own_variables():  # A stand-in has no use for gamma, lam or a slack.
                 warnings.filterwarnings("ignore", "The following design variables have no")
-            loosen_tolerance(self.problem, _ROUGH * is_rough)
+            loosen_tolerance(self.problem, _ROUGH if is_rough else _FINE)
             with ExitStack() as stack:
                 with self.problem.in_forms(forms):
                     stack.enter_context(first_step_lengthened(self.problem))
