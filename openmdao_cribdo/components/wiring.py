@@ -6,6 +6,7 @@ from typing import Any
 
 import networkx as nx
 import openmdao.api as om
+from openmdao.core.system import System
 
 from openmdao_cribdo import _openmdao
 from openmdao_cribdo.components.sample_source import SampleSource
@@ -14,7 +15,7 @@ from openmdao_cribdo.components.sample_source import SampleSource
 class Wiring:
     """A component's place in the model's data flow."""
 
-    def __init__(self, component: om.ExplicitComponent) -> None:
+    def __init__(self, component: System) -> None:
         self.component = component
         self.root = _openmdao.root_of(component)
         self.graph = _openmdao.wiring(self.root)

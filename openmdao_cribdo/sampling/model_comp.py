@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -28,6 +29,7 @@ _NUMBERS_REMEMBERED, _DESIGNS_REMEMBERED = 2**16, 1000
 # Only a tail of the samples is linearised, or one row. With 500 entries, 500 design variables and
 # 1,024 samples, a dense partial would take 2 GB, and each product with it 0.1 s.
 _LARGEST_DENSE = 2**20
+_MOST_DENSE = 2**24  # In all. With trim, each of those 500 entries is an output of its own.
 
 
 @dataclass
@@ -95,10 +97,11 @@ class ModelComp(ExposingComp):
             )
             if self.pathname.startswith(group.pathname)
         )
-        for of, wrt in self._pairs:
-            sizes = roles.variable(of).size, roles.exposed[wrt].size
-            is_dense = is_assembled or self._room * sizes[0] * sizes[1] <= _LARGEST_DENSE
-            value = None if is_dense else _sparse(self._room, sizes, [])
+        sizes = [(roles.variable(of).size, roles.exposed[wrt].size) for of, wrt in self._pairs]
+        largest = _LARGEST_DENSE * (self._room * sum(map(math.prod, sizes)) <= _MOST_DENSE)
+        for (of, wrt), own in zip(self._pairs, sizes, strict=True):
+            is_dense = is_assembled or self._room * math.prod(own) <= largest
+            value = None if is_dense else _sparse(self._room, own, [])
             if value is not None:
                 value.data[:] = np.finfo(float).tiny  # OpenMDAO objects to a declared zero.
             self.declare_partials(self._names[of], local_name(wrt), val=value)

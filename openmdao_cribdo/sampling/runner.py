@@ -206,7 +206,7 @@ class Runner:
         if "trim" not in job.settings:
             return self._fill_held(slot, job, blocks, of, wrt, run, entries)
         rows = len(next(iter(blocks.values())))
-        found = self._trimming(slot, job, run, rows).fill(blocks, of, wrt, entries)
+        found = self._trimming(slot, job, run, rows).fill(blocks, of, wrt, run, entries)
         if self._resumes and "is_nominal" in job.settings:
             self._last_nominal = found
 

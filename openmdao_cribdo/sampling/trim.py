@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -53,7 +52,8 @@ class Trimming:
         self, slot: Slot, job: Job, fill_held: Callable[..., None], run: Run, rows: int
     ) -> None:
         inner, equations = slot.inner, slot.equations(job)
-        self._inner, self._linearisation, self._equations = inner, slot.linearisation, equations
+        self._inner, self._equations = inner, equations
+        self._takes_differences = slot.linearisation.takes_differences
         self._fill_held, self._run, self._rows = fill_held, run, rows
         self._is_blind, self._is_nominal = (
             "trim_is_blind" in job.settings,
@@ -63,17 +63,12 @@ class Trimming:
         free = box._replace(lower=box.lower - np.inf, upper=box.upper + np.inf)
         self._box = free if "trim_may_leave" in job.settings else box
         self._is_complex = any(map(np.iscomplexobj, run.values.values()))
+        self._whole = {
+            name: np.broadcast_to(run.values.get(name, inner.default(name)[:size]), (rows, size))
+            for name, size, _ in equations.variables
+        }
         self._last: tuple[Array, int, Array] | None = None
         self._error: BaseException | None = None
-
-    @cached_property
-    def _whole(self) -> dict[str, Array]:
-        """The variables as they are given, with a row for each point."""
-        given, default = self._run.values, self._inner.default
-        return {
-            name: np.broadcast_to(given.get(name, default(name)[:size]), (self._rows, size))
-            for name, size, _ in self._equations.variables
-        }
 
     def solve(self, anchor: Anchor | None) -> tuple[Run, dict[int, Failure]]:
         """Leave the copy at the solution. Return the run that gives it, and the rows with none.
@@ -105,26 +100,21 @@ class Trimming:
         if not found[0]:
             return None
         residuals, state = self._residuals(x)[0], self._inner.state()
-        if self._is_blind or self._linearisation.takes_differences:
-            jacobian, others = self._jacobians(x), dict[str, Array]()
+        if self._is_blind:
+            anchor = Anchor(x[0], self._jacobians(x)[0], {}, {})
         else:
-            jacobian, others = self._own_jacobians(x, sampled)
-        (inverse,) = broyden.inverses(jacobian)
+            anchor = self.fill({}, {}, {} if self._takes_differences else sampled, self._at(x), {})
+        (inverse,) = broyden.inverses(anchor.jacobian[None])
         if not np.isfinite(inverse).all():
             return None
-        slopes = {
-            name: -inverse @ np.nan_to_num(block[0], posinf=0, neginf=0)
-            for name, block in others.items()
-        }
-        better = self._box.clip(x[0] - inverse @ residuals)
-        return Anchor(better, jacobian[0], self._run.values, slopes, state)
+        return anchor._replace(x=self._box.clip(x[0] - inverse @ residuals), state=state)
 
-    def fill(self, blocks: Blocks, of: Sizes, wrt: Sizes, entries: Entries) -> Anchor:
+    def fill(self, blocks: Blocks, of: Sizes, wrt: Sizes, run: Run, entries: Entries) -> Anchor:
         """Write the derivatives at a run that is in trim, and return its first row as an anchor.
 
         By the implicit function theorem, dy/dp = y_p - y_x inv(r_x) r_p.
         """
-        equations, held = self._equations, self._held(of, wrt, self._run, entries)
+        equations, held = self._equations, self._held(of, wrt, run, entries)
         jacobian = _jacobian(equations, held)
         inverse, solved = (
             broyden.inverses(jacobian),
@@ -136,8 +126,9 @@ class Trimming:
             blocks[y, p][:] = held[y, p] + by_x @ follows[p]
             if p in solved:
                 blocks[y, p][:, :, solved[p]] = 0.0
-        x, slopes = _gathered(equations.variables, self._whole), {p: follows[p][0] for p in wrt}
-        return Anchor(x[0], jacobian[0], {p: self._run.values[p].copy() for p in wrt}, slopes)
+        slopes = {p: np.nan_to_num(follows[p][0], posinf=0, neginf=0) for p in wrt}
+        point = {name: value.copy() for name, value in run.values.items()}
+        return Anchor(_gathered(equations.variables, point)[0], jacobian[0], point, slopes)
 
     def _held(self, of: Sizes, wrt: Sizes, run: Run, entries: Entries) -> Blocks:
         of, wrt, entries = self._equations.widened(of, wrt, entries)
@@ -212,7 +203,8 @@ class Trimming:
 
     def _jacobians(self, x: Array) -> Array:
         if not self._is_blind and not self._is_complex:
-            return self._own_jacobians(x, {})[0]
+            self._residuals(x)
+            return _jacobian(self._equations, self._held({}, {}, self._at(x), {}))
         if self._is_complex:
             real = {name: value.real for name, value in self._run.values.items()}
             whole = {name: value.real for name, value in self._whole.items()}
@@ -224,13 +216,6 @@ class Trimming:
         sizes = np.where(x + sizes > box.upper, -sizes, sizes)
         rises = [self._evaluated(self._at(x + sizes * unit)) - here for unit in np.eye(x.shape[1])]
         return np.stack(rises, axis=2) / sizes[:, None]
-
-    def _own_jacobians(self, x: Array, others: Sizes) -> tuple[Array, dict[str, Array]]:
-        equations = self._equations
-        self._residuals(x)
-        blocks = self._held({}, others, self._at(x), {})
-        by_others = {name: _residual_rows(equations, blocks, name) for name in others}
-        return _jacobian(equations, blocks), by_others
 
     def _failure(self, x: Array, residuals: Array) -> Failure:
         if self._error is not None and not np.isfinite(residuals).all():

@@ -40,14 +40,14 @@ class RiskProblem:
     def refresh(self) -> None:
         """Find the risks and the groups, as they are after the latest setup."""
         model = self.prob.model
-        model.get_responses(get_sizes=False, use_prom_ivc=True)  # The systems check themselves.
-        constraints = list(_openmdao.driver_metadata(self.prob)[2].values())
+        wiring = Wiring(model)
+        responses = wiring.responses()  # The systems check themselves.
         self.groups: list[SamplingGroup] = [
             *model.system_iter(include_self=True, typ=SamplingGroup)
         ]
         self.components: list[RiskComp] = list(model.system_iter(typ=RiskComp))
         self.risks = [
-            track(component, constraints)
+            track(component, self.prob, wiring, responses)
             for component in model.system_iter(typ=(RiskComp, AdaptivePoFComp))
         ]
         self._by_name = {risk.name: risk for risk in self.risks}

@@ -34,7 +34,7 @@ class Source(Model):
         for risk in risks:
             is_whole = not isinstance(self, WrappedModel)
             self.first[risk.name] = size
-            self.requirements += _requirements(problem, risk, size, is_whole)
+            self.requirements += _requirements(risk, size, is_whole)
             size += len(risk.low) if is_whole else risk.size
 
     @property
@@ -144,9 +144,7 @@ def sources_of(problem: RiskProblem) -> list[Source]:
     return found
 
 
-def _requirements(
-    problem: RiskProblem, risk: TrackedRisk, first: int, is_whole: bool
-) -> list[Requirement]:
+def _requirements(risk: TrackedRisk, first: int, is_whole: bool) -> list[Requirement]:
     """``first`` is its first entry in the limit state, which has whole systems if ``is_whole``."""
     definition, count = risk.risk, len(risk.low)
     cut_sets = [((first + entry,),) for entry in range(count)]
@@ -155,19 +153,18 @@ def _requirements(
         cut_sets = [tuple(tuple(first + entry for entry in cut) for cut in sets)]  # type: ignore[list-item]
     is_mirrored = definition.sign < 0 and not definition.is_probability
     lows, highs = (-risk.high, -risk.low) if is_mirrored else (risk.low, risk.high)
-    is_driven, is_objective, p = bool(risk.used_outputs), risk.is_objective(problem.prob), risk.p
     return [
         Requirement(
             definition.measure,
             cut_sets[entry],
             threshold=float(level) if definition.is_probability and level is not None else None,
-            p=float(np.clip(high, 0, 1)) if definition.is_probability and high < np.inf else p,
+            p=float(np.clip(high, 0, 1)) if definition.is_probability and high < np.inf else risk.p,
             low=float(low),
             high=float(high),
             name=risk.name,
             entry=entry,
-            is_driven=is_driven,
-            is_objective=is_objective,
+            is_driven=bool(risk.used_outputs),
+            is_objective=risk.is_objective,
             is_certain=risk.is_deterministic,
         )
         for entry, (level, low, high) in enumerate(zip(risk.levels, lows, highs, strict=True))

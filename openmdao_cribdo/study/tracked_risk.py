@@ -42,6 +42,8 @@ class TrackedRisk:
     groups: list[SamplingGroup]
     model: SampledModel | None
     output: str | None
+    used_outputs: list[str]  # Those of the component on which an objective or a constraint depends.
+    is_objective: bool  # A driver depends on it for more than its limits.
 
     @property
     def name(self) -> str:
@@ -92,12 +94,6 @@ class TrackedRisk:
         known = [model.uncertainty is not None for model in self.models]
         return bool(known) and all(known) and not reweighted
 
-    @cached_property
-    def used_outputs(self) -> list[str]:
-        """The component's outputs on which an objective or a constraint depends."""
-        wiring = Wiring(self.component)
-        return wiring.feeding(self.component.get_io_metadata("output", []), wiring.responses())
-
     @property
     def is_deterministic(self) -> bool:
         """Whether it is certain that no uncertain input affects its samples."""
@@ -145,21 +141,14 @@ class TrackedRisk:
             self.samples_shape
         )
 
-    def is_objective(self, prob: om.Problem) -> bool:
-        """Whether a driver depends on it for more than its limits."""
-        _, objectives, constraints = _openmdao.driver_metadata(prob)
-        limited = getattr(self.component, "limited_output", self.risk.measure)
-        own = {f"{self.name}.{name}" for name in (limited, self.risk.measure, "excess", ENTRIES)}
-        others = {meta["source"] for meta in constraints.values()} - own
-        others |= {meta["source"] for meta in objectives.values()}
-        outputs = self.component.get_io_metadata("output", [])
-        return bool(Wiring(self.component).feeding(outputs, others))
 
-
-def track(component: RiskComp | AdaptivePoFComp, constraints: list[Settings]) -> TrackedRisk:
-    """Return a component's risk, bounded by its ``limit`` and by any of these constraints."""
-    risk, groups = component.risk, []
-    own = [meta for meta in constraints if meta["source"] == f"{component.pathname}.{risk.measure}"]
+def track(
+    component: RiskComp | AdaptivePoFComp, prob: om.Problem, wiring: Wiring, responses: set[str]
+) -> TrackedRisk:
+    """Return a component's risk, bounded by its ``limit`` and by any constraint on its measure."""
+    risk, path, groups = component.risk, component.pathname, []
+    objectives, constraints = (metas.values() for metas in _openmdao.driver_metadata(prob)[1:])
+    own = [meta for meta in constraints if meta["source"] == f"{path}.{risk.measure}"]
     model: SampledModel | None
     if isinstance(component, RiskComp):
         shape, output = component.samples_shape, component.link.output
@@ -173,7 +162,12 @@ def track(component: RiskComp | AdaptivePoFComp, constraints: list[Settings]) ->
         bad = high if risk.sign > 0 else low
         limited = replace(risk, limit=bad[np.isfinite(bad)].tolist())
         check_failures(component.msginfo, limited, component.link.info)
-    return TrackedRisk(component, risk, shape, low, high, own, groups, model, output)
+    reach = {y: wiring.downstream(f"{path}.{y}") for y in component.get_io_metadata("output", [])}
+    limits = (getattr(component, "limited_output", risk.measure), risk.measure, "excess", ENTRIES)
+    others = {meta["source"] for meta in constraints} - {f"{path}.{name}" for name in limits}
+    others |= {meta["source"] for meta in objectives}
+    uses = [y for y in reach if reach[y] & responses], any(each & others for each in reach.values())
+    return TrackedRisk(component, risk, shape, low, high, own, groups, model, output, *uses)
 
 
 def _bounds(risk: Risk, shape: tuple[int, ...], constraints: list[Settings]) -> tuple[Array, Array]:
