@@ -115,11 +115,8 @@ class Trimming:
         By the implicit function theorem, dy/dp = y_p - y_x inv(r_x) r_p.
         """
         equations, held = self._equations, self._held(of, wrt, run, entries)
-        jacobian = _jacobian(equations, held)
-        inverse, solved = (
-            broyden.inverses(jacobian),
-            {x.name: x.entries for x in equations.variables},
-        )
+        inverse = broyden.inverses(jacobian := _jacobian(equations, held))
+        solved = {part.name: part.entries for part in equations.variables}
         follows = {p: -inverse @ _residual_rows(equations, held, p) for p in wrt}
         for y, p in product(of, wrt):
             by_x = _gathered(equations.variables, {name: held[y, name] for name in solved})
