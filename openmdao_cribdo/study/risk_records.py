@@ -87,7 +87,12 @@ def notes_on(risk: TrackedRisk, judgements: Sequence[Judgement]) -> list[str]:
     notes = [note for judgement in judgements for note in judgement.estimate.notes]
     if definition.has_own_levels and not definition.is_probability:
         notes.append(f"The values of {name!r} are margins over the limits {definition.limit}.")
-    if definition.is_relative:
+    if any(judgement.estimate.is_rescaled for judgement in judgements):
+        notes.append(
+            f"The entries of {name!r} scatter on unlike scales, so each was taken in its own. That "
+            "leaves its PoF as it is, and gives no bPoF or quantile beside it."
+        )
+    elif definition.is_relative:
         notes.append(f"Beside the PoF of {name!r}, each margin counts as a part of its threshold.")
     if {j.verdict for j in judgements} - {None} == {"holds"}:
         notes += _beyond_data(risk)
@@ -121,7 +126,7 @@ def shaped(risk: TrackedRisk, values: Any) -> Any:
 
 
 def _conservativeness(risk: TrackedRisk, judgements: Sequence[Judgement]) -> dict[str, Any]:
-    rows = [judgement.estimate.conservativeness() for judgement in judgements]
+    rows = [{} if j.estimate.is_rescaled else j.estimate.conservativeness() for j in judgements]
     signs = dict.fromkeys(["pof", "bpof", "buffer"], 1.0)
     signs |= dict.fromkeys(["quantile", "superquantile"], risk.risk.sign)
     return {
@@ -153,7 +158,8 @@ def _curve(risk: TrackedRisk, judgements: Sequence[Judgement]) -> dict[str, Any]
     estimate, value = worst.estimate.deciding, worst.interval.estimate
     if estimate is not worst.estimate:
         value = estimate.interval(estimate.requirement.measure, worst.errors.holds).estimate
-    curve = {} if worst.estimate.doubt else exceedance(estimate, value, worst.errors.holds)
+    is_shown = not (worst.estimate.doubt or worst.estimate.is_rescaled)
+    curve = exceedance(estimate, value, worst.errors.holds) if is_shown else {}
     if curve and estimate is not worst.estimate:
         curve["cautious"] = np.array(1.0)
     for key in curve.keys() & {"levels", "mean", "true", "predicted"}:

@@ -144,8 +144,6 @@ class _Levels(Form):
             return Term(level.deviation, lambda: np.zeros(entry.members.shape))
         values = corrected.carried(level, self._stand_in.design, False, is_scatter)[0]
         value, factor = float(values.max()), 1.0
-        if output not in (*PROBABILITIES, *self._straight) and level.as_defined is not None:
-            value = level.as_defined
         if output in PROBABILITIES:
             rise = (value - entry.level) / level.scale
             value, factor = level.p * (1 + rise), level.p / level.scale

@@ -75,6 +75,24 @@ def test_a_series_of_entries_in_unlike_units_reaches_its_optimum(name):
     assert_solved(getattr(published, name), 1100)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_series_in_unlike_units_has_its_pof_and_nothing_in_mixed_units(seed):
+    prob, log = counted_problem(
+        lambda x, z: (z - x[0]) * [1e6, 1.0, 1e-4],
+        cr.Uncertainty({"z": standard(3)}),
+        cr.PoFComp(threshold=0.0, limit=6e-3, system="series"),
+        [INDEX],
+        ([0], [9]),
+    )
+    found = cr.certify(prob.setup(), surrogate=True, seed=seed)
+    risk = found.risks["mc.risk"]
+    assert found.verdict == "holds"
+    assert risk.estimate == pytest.approx(1 - 0.999**3, rel=0.05)
+    assert risk.bpof is None
+    assert risk.quantile is None
+    assert log.total() <= 300
+
+
 def test_a_max_inside_the_model_costs_what_a_series_may():
     assert_solved(published.WELD_AS_ONE, 1100)
 

@@ -6,7 +6,6 @@ from collections.abc import Collection
 
 import numpy as np
 from numpy.linalg import norm
-from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.rbdo.corrected.faces import Face, Faces
@@ -18,8 +17,6 @@ from openmdao_cribdo.rbdo.design_problem import DesignProblem, Model
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.sharing import FAR
 from openmdao_cribdo.reliability.surrogate.estimator import ControlVariate
-from openmdao_cribdo.reliability.surrogate.predicted_tail import PredictedTail
-from openmdao_cribdo.reliability.surrogate.prediction import Predicted
 from openmdao_cribdo.reliability.surrogate.predictor import Part, Predictor
 
 # The nominal point is a poor guide if the tilt has to be this part of the gradient (Lee and Jung).
@@ -29,8 +26,6 @@ _MOST_TILT = 0.6
 _MOVED, _MOVED_IF_KINKED = 0.1, 0.01
 # The entries of one system are hard to drive together if their scatters differ by this factor.
 _UNLIKE = 300
-# A prediction has samples down to this part of its tail's probability.
-_RAREST = 1e-3
 
 
 class Correction:
@@ -58,6 +53,7 @@ class Correction:
         self._biases: dict[Requirement, tuple[float, float, int]] = {}
         self._tilts: dict[Requirement, Array] = {}
         self._adaptation: object = None
+        self._rescaling: object = None
         self._tilted_at, self._probed_at, self._largest = -1, model.design(), np.abs(model.design())
 
     def follow(self, runs: float) -> CorrectedModel:
@@ -95,14 +91,15 @@ class Correction:
     def keep_faces(self) -> list[Requirement]:
         """From now on drive on planes what the driver has zigzagged over, and return which."""
         assert self.corrected is not None
-        watch, found = self.corrected.watch, []
+        watch, tracker, found = self.corrected.watch, self.estimator.tracker, []
         for own, level in self.corrected.levels.items():
             if watch.is_kinked[level.places].any():
                 found.append(own)
-                self.kinked[own] = faces = Faces(self.model, self.estimator.tracker.radius(own))
+                self.kinked[own] = faces = Faces(self.model, tracker.radius(own))
                 for row, place in zip(level.rows, level.places, strict=True):
                     for design in watch.designs(place):
-                        faces.add(row.entry, design, row.base)
+                        state = tracker.rescaling.applied_to(self.model.limit_state(design))
+                        faces.add(state, design, row.entry, row.base)
         return found
 
     def noises(self) -> dict[Requirement, float]:
@@ -121,21 +118,22 @@ class Correction:
         own, tops = level.requirement, self._tops[level.requirement]
         if own not in self._systems:
             return tops + level.back_off
-        system = self._systems[own]
         # All may rise to the highest, though those below it are expected to stay so.
-        tops = system.scaled(tops)
-        shifts, expected = (tops.max() - tops) / system.factors, np.zeros(len(tops))
+        system, shifts, expected = self._systems[own], tops.max() - tops, np.zeros(len(tops))
         # Where most entries bind, each has a price, and the risk can be shared out by them.
         near = np.count_nonzero(shifts < [row.deviation for row in level.rows])
         if prices is not None and np.count_nonzero(prices) > 0.6 * near:
             entries = np.searchsorted(own.entries, [row.entry for row in level.rows])
             shifts = expected = system.balanced(prices[entries], shifts)
         rise = system.exact(expected) - system.exact(0.0)
-        return system.unscaled(level.value + level.back_off + rise) - shifts
+        return level.value + level.back_off + rise - shifts
 
     def _correct(self) -> CorrectedModel:
         tracker, prediction = self.estimator.tracker, self.estimator.prediction
-        state = self.model.limit_state()
+        state = tracker.state
+        assert state is not None
+        if self._rescaling is not tracker.rescaling:  # What is known is in other units.
+            self._rescaling, self._biases, self._tilts = tracker.rescaling, {}, {}
         self._take_irregular()
         self._near = set(tracker.near)
         driven = [own for own in self.model.requirements if own.is_driven]
@@ -153,7 +151,9 @@ class Correction:
             level = self._on_planes(own, self._with_hidden(own, parts[own]))
             level.may_kink = own.has_tail and not level.rows[0].is_linear
             if prediction is not None and own in prediction.of:
-                self._biases[own] = (*self._bias(level, prediction.of[own]), len(level.rows))
+                found = prediction.of[own]
+                factor = found.deviation / level.deviation
+                self._biases[own] = found.level - level.value, factor, len(level.rows)
             bias, factor, rows = self._biases.get(own, (0.0, 1.0, 0))
             if own in self._near and rows == len(level.rows):
                 level.value, level.deviation = (
@@ -163,21 +163,8 @@ class Correction:
             if not own.has_tail and (own in self._with_scatter or not self._has_gradients):
                 on_sigma_points(state, self._has_gradients, level)
             levels.append(level)
-        self.corrected = CorrectedModel(self.model, levels, self._has_gradients)
+        self.corrected = CorrectedModel(self.model, tracker.rescaling, levels, self._has_gradients)
         return self.corrected
-
-    def _bias(self, level: Level, found: Predicted) -> tuple[float, float]:
-        """Return what a prediction adds to a level, and its factor on the deviation."""
-        own = level.requirement
-        if level.as_defined is None:
-            return found.level - level.value, found.deviation / level.deviation
-        # The parts have other units here, so only the probability carries over.
-        assert isinstance(found, PredictedTail) and own.level is not None
-        pof = found.pof(own.level - found.level + found.start)
-        if not _RAREST * level.p < pof < 0.5:
-            return 0.0, 1.0
-        rise = level.deviation * (special.ndtri(pof) - special.ndtri(level.p))
-        return own.level + rise - level.value, 1.0
 
     def _with_hidden(self, own: Requirement, parts: list[Part]) -> list[Part]:
         if own not in self.kinked:
@@ -215,9 +202,7 @@ class Correction:
                 if prediction and is_predicted
                 else Predictor(tracker.state, parts)
             )
-            self._systems[own] = system = SystemLevel(
-                own, p, predictor, centres, deviations, self._rng
-            )
+            self._systems[own] = system = SystemLevel(own, p, predictor, centres, self._rng)
         # The nominal point sees only one of an entry's regions.
         regions = np.bincount([part.entry for part in parts])
         if len(parts) == 1 and own in self._near and self._is_askew(parts[0], deviations[0]):
@@ -234,7 +219,6 @@ class Correction:
         if system is not None:
             start = system(np.zeros(len(rows)))[0]
             level.value, level.deviation = system.exact(0.0), system.deviation
-            level.as_defined = system.as_defined
             level.combine = lambda shifts: ((found := system(shifts))[0] - start, found[1])
         elif len(parts) > 1:  # Far from its limit, or a mean: the deciding part stands for all.
             level.combine = deciding(own, np.array([part.entry for part in parts]), tops)

@@ -16,6 +16,7 @@ from openmdao_cribdo.rbdo.corrected.model import sizes
 from openmdao_cribdo.rbdo.corrected.zigzag import are_alike
 from openmdao_cribdo.rbdo.design_problem import Model
 from openmdao_cribdo.reliability.evaluations import Evaluations
+from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.surrogate.predictor import Part
 from openmdao_cribdo.reliability.surrogate.tracker import Tracker
 
@@ -38,9 +39,9 @@ class Faces:
     def __init__(self, model: Model, radius: float) -> None:
         self._model, self._radius, self._faces = model, radius, list[Face]()
 
-    def add(self, entry: int, design: Array, point: Array | None) -> None:
+    def add(self, state: LimitState, design: Array, entry: int, point: Array | None) -> None:
         """Keep the face that is on top at a point, or else at the origin, of this design."""
-        state, entries = self._model.limit_state(design), np.array([entry])
+        entries = np.array([entry])
         point = np.zeros(state.dimension) if point is None else point
         with state.probing():
             values, gradients = Evaluations(state).linearize([point], entries)

@@ -21,6 +21,7 @@ from openmdao_cribdo._typing import Array
 from openmdao_cribdo.rbdo.corrected.zigzag import ZigzagWatch
 from openmdao_cribdo.rbdo.design_problem import Model
 from openmdao_cribdo.reliability.requirement import Requirement, hazard
+from openmdao_cribdo.reliability.rescaling import Rescaling
 
 # Where the model fails at a base point, a row is this many standard deviations too high.
 _FAILED = 100.0
@@ -51,7 +52,6 @@ class Level:
     ``bend`` has a factor for the square of each variable's step, which is added, and
     ``relief`` is the part of the way to its limit that this step need not go.
     ``entries`` has the level of each entry, less its allowance, if a series is taken apart.
-    ``as_defined`` is the ``value`` to report, if that is of parts in other units.
     """
 
     requirement: Requirement
@@ -64,7 +64,6 @@ class Level:
     relief: float = 0.0
     bend: Array | None = None
     entries: Array | None = None
-    as_defined: float | None = None
     may_kink: bool = False
     scatter: Callable[[Array], tuple[float, Array]] | None = None
     places: Array = field(default_factory=lambda: np.empty(0, dtype=int))
@@ -85,7 +84,10 @@ class Level:
 class CorrectedModel:
     """The ``levels`` of a model's requirements as functions of its design, about the present."""
 
-    def __init__(self, model: Model, levels: Sequence[Level], has_gradients: bool) -> None:
+    def __init__(
+        self, model: Model, rescaling: Rescaling, levels: Sequence[Level], has_gradients: bool
+    ) -> None:
+        self._rescaling = rescaling
         self.model, self.centre, self.has_gradients = model, model.design(), has_gradients
         self.levels = {level.requirement: level for level in levels}
         rows = [row for level in levels for row in level.rows]
@@ -103,7 +105,7 @@ class CorrectedModel:
         self._own = np.array([0 * self.centre if row.own is None else row.own for row in rows])
         is_nominal = self._bases < 0
         if is_nominal.any():
-            values, slopes = model.nominal(self.centre, has_gradients)
+            values, slopes = self._nominal(self.centre, has_gradients)
             self._values[is_nominal] = values[self._entries[is_nominal]]
             if slopes is not None:
                 self._own[is_nominal] = slopes[self._entries[is_nominal]]
@@ -188,13 +190,19 @@ class CorrectedModel:
         order = np.lexsort((-values, entries))
         return order[np.unique(entries[order], return_index=True)[1]]
 
+    def _nominal(self, design: Array, gradients: bool) -> tuple[Array, Array | None]:
+        values, slopes = self.model.nominal(design, gradients)
+        factors = self._rescaling.factors[:, None]
+        return self._rescaling(values), None if slopes is None else factors * slopes
+
     def _at_bases(self, design: Array, gradients: bool) -> tuple[Array, Array | None]:
         values, slopes = self._values.copy(), self._own.copy() if gradients else None
         if np.array_equal(design, self.centre):
             return values, slopes
         is_true = self._bases >= 0
         if is_true.any():
-            state, entries = self.model.limit_state(design), np.unique(self._entries[is_true])
+            state = self._rescaling.applied_to(self.model.limit_state(design))
+            entries = np.unique(self._entries[is_true])
             with state.probing():
                 # The gradients come with the values, or they would take a second run.
                 if self.has_gradients:
@@ -206,7 +214,7 @@ class CorrectedModel:
                 columns = np.searchsorted(entries, self._entries[is_true])
                 slopes[is_true] = np.nan_to_num(by_design[self._bases[is_true], columns])
         if not is_true.all():
-            found, nominal = self.model.nominal(design, gradients)
+            found, nominal = self._nominal(design, gradients)
             values[~is_true] = found[self._entries[~is_true]]
             if slopes is not None and nominal is not None:
                 slopes[~is_true] = nominal[self._entries[~is_true]]

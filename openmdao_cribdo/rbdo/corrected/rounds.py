@@ -122,9 +122,9 @@ class CorrectedModels(Approximation):
             ):
                 self._adapt()
             self._back_off(error)
-            last = self._here()
+            before, last = last, self._here()
             if solution and solution.is_feasible and last.excess <= 0:
-                if is_informed and self._is_settled():
+                if is_informed and self._is_settled() and not self._is_held_back(before, last):
                     return self._finish(solution)
                 if self._is_explored and (best is None or last.merit < best.merit):
                     best = last
@@ -273,8 +273,6 @@ class CorrectedModels(Approximation):
                 found = (
                     forecasts[own].back_off if own in forecasts else self.back_offs.get(own, usual)
                 )
-                if own in forecasts and estimator.prediction and level.as_defined is not None:
-                    found *= level.scale / (estimator.prediction.of[own].scale or level.scale)
                 found *= _WIDER ** (control.failed_stages + is_last_chance)
                 level.back_off = found if error and own.is_limited and np.isfinite(found) else 0.0
                 if own in self._apart:
@@ -326,6 +324,12 @@ class CorrectedModels(Approximation):
             ),
             default=0.0,
         )
+
+    def _is_held_back(self, before: _Round | None, last: _Round) -> bool:
+        """Whether a cautious step has gained much, so that the next would, as in a coil spring."""
+        is_cautious = any(control.is_cautious for control in self._controls.values())
+        gain = before.merit - last.merit if before else 0.0
+        return is_cautious and gain > _WORTH * abs(last.merit)
 
     def _is_settled(self) -> bool:
         """Whether no further round would gain anything worth its runs."""

@@ -6,7 +6,6 @@ It is a function of the parts' predictions on a few thousand samples, and takes 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -29,11 +28,7 @@ Combine = Callable[[Array], tuple[float, Array]]
 
 class SystemLevel:
     """``columns`` are the requirement's parts among the predictor's, and ``scale`` the rise that
-    makes its tail e times rarer.
-
-    A PoF is the same however each entry is scaled about the limit. The ``factors`` then give all
-    one scatter, or a rib's deflection in mm would set the rounding for a ratio near 1.
-    """
+    makes its tail e times rarer."""
 
     def __init__(
         self,
@@ -41,7 +36,6 @@ class SystemLevel:
         p: float,
         predictor: Predictor,
         centres: list[Array],
-        deviations: Array,
         rng: np.random.Generator,
     ) -> None:
         self._requirement, self._p = requirement, p
@@ -65,34 +59,8 @@ class SystemLevel:
         points = proposal.draw(size, "sobol", rng)
         self._parts = predictor.of_parts(points)[:, self.columns].T
         self._mass = proposal.likelihood_ratios(points) / size
-        self.factors, self._limit = np.ones(len(deviations)), requirement.level or 0.0
-        self.as_defined: float | None = None  # The level without the factors, if it has any.
-        is_free = not (
-            requirement.is_excess or requirement.is_objective or requirement.level is None
-        )
-        if is_free and len(places) > 1:
-            self.as_defined, units = self.exact(0.0), np.empty(len(deviations))
-            for own in places.values():
-                units[own] = deviations[own].max()
-            self._scale_by(1 / units)
-            # This common factor keeps the level's slope at the limit as it is defined.
-            self._scale_by(np.full(len(units), 1 / self(0 * units)[1].sum()))
+        self.scale = max(tail_scale(Empirical(self._exact(0.0), self._mass), p), 1e-300)
         self.deviation = self.scale * hazard(p)
-
-    @cached_property
-    def scale(self) -> float:
-        return max(tail_scale(Empirical(self._exact(0.0), self._mass), self._p), 1e-300)
-
-    def scaled(self, values: Array) -> Array:
-        return self._limit + (values - self._limit) * self.factors
-
-    def unscaled(self, level: float) -> Array:
-        return self._limit + (level - self._limit) / self.factors
-
-    def _scale_by(self, factors: Array) -> None:
-        self._parts = self._limit + (self._parts - self._limit) * factors[:, None]
-        self.factors = self.factors * factors
-        self.__dict__.pop("scale", None)
 
     def exact(self, shifts: Array | float) -> float:
         """Return the level when each part has risen so far."""
@@ -101,37 +69,30 @@ class SystemLevel:
 
     def __call__(self, shifts: Array) -> tuple[float, Array]:
         """Return the same with its kinks rounded, and its derivative by each part."""
-        parts, width = self._shifted(shifts), _ROUNDING * self.scale
+        parts, width = self._parts + shifts[:, None], _ROUNDING * self.scale
         if self._requirement.is_series:
             values = width * special.logsumexp(parts / width, axis=0)
             level, weights = self._measure(values)
             rows = np.flatnonzero(weights > 1e-14)
-            shares = np.exp((parts[:, rows] - values[rows]) / width) @ weights[rows]
-            return level, shares * self.factors
+            return level, np.exp((parts[:, rows] - values[rows]) / width) @ weights[rows]
         values, slopes = soft_margin(parts, self._cut_sets, width)
         level, weights = self._measure(values)
-        return level, slopes @ weights * self.factors
+        return level, slopes @ weights
 
     def balanced(self, prices: Array, start: Array) -> Array:
         """Return shifts at which each part's share of the tail is its share of these prices.
 
         That is the cheapest way to keep a series within a limit. It is Sinkhorn's iteration.
         """
-        prices = prices / self.factors
         wanted = np.maximum(prices / (prices.sum() or 1.0), _LEAST_SHARE / len(prices))
         shifts = start.copy()
         for _ in range(_BALANCINGS):
-            shares = np.maximum(self(shifts)[1] / self.factors, 1e-12)
-            shifts += (
-                _ROUNDING * self.scale * np.clip(np.log(wanted / shares), -4, 4) / self.factors
-            )
+            shares = np.maximum(self(shifts)[1], 1e-12)
+            shifts += _ROUNDING * self.scale * np.clip(np.log(wanted / shares), -4, 4)
         return shifts
 
-    def _shifted(self, shifts: Array | float) -> Array:
-        return self._parts + (shifts * self.factors)[:, None]
-
     def _exact(self, shifts: Array | float) -> Array:
-        parts = self._shifted(shifts)
+        parts = self._parts + np.reshape(shifts, (-1, 1))
         if self._requirement.is_series:
             return parts.max(axis=0)
         return np.max([parts[list(cut_set)].min(axis=0) for cut_set in self._cut_sets], axis=0)

@@ -143,6 +143,7 @@ def covering(fit: FitError, estimates: Sequence[Estimate], error: float) -> list
                 runs=each.runs,
                 doubt=each.doubt,
                 notes=each.notes,
+                is_rescaled=each.is_rescaled,
                 design_points=[_under_fit(fit, point) for point in each.design_points],
                 widened=each,
                 reweighting=ways[own][0],

@@ -73,10 +73,13 @@ class ControlVariate(Estimator):
 
     def locate(self, state: LimitState, rng: np.random.Generator, is_near: bool = True) -> None:
         """Follow the design points to another design, and the pilot too if that ``is_near``."""
-        if state is self.tracker.state:
+        if state is self.tracker.given:
             return
         self._pool_seed = self._pool_seed or int(rng.integers(1, 2**63))
+        rescaling = self.tracker.state and self.tracker.rescaling
         self.tracker.locate(state, rng)
+        if rescaling not in (None, self.tracker.rescaling):  # What is known is in other units.
+            self.pilot, self._anchors, is_near = None, None, False
         self._is_probed &= is_near
         self.prediction, before, runs = None, self._anchors, self.tracker.search.runs
         if before is None:
@@ -135,7 +138,11 @@ class ControlVariate(Estimator):
                 self.irregular = ImportanceSampling(self._without)
             most = int(min(_IRREGULAR[1], left))
             self.irregular.adapt(
-                state, rng, at_limit=self._at_limit, most_runs=most, effort=_SECOND_SEARCH
+                tracker.search.runs.function,
+                rng,
+                at_limit=self._at_limit,
+                most_runs=most,
+                effort=_SECOND_SEARCH,
             )
             self._is_stale = False
 
@@ -208,7 +215,9 @@ class ControlVariate(Estimator):
             runs = runs._replace(size=own, failed=state.failed - before, record=record)
             found |= estimates(tracker, self.prediction, runs, visits, picked, values)
         if self._without and self.irregular is not None:
-            for sampled in self.irregular.estimate(state, max(count - own, 1), seed):
+            for sampled in self.irregular.estimate(
+                tracker.search.runs.function, max(count - own, 1), seed
+            ):
                 found[sampled.requirement] = sampled
                 if sampled.doubt and sampled.doubt.is_of_weights:
                     sampled.doubt, self._is_stale = sampled.doubt._replace(is_lasting=False), True
@@ -218,9 +227,11 @@ class ControlVariate(Estimator):
             found[each] = ScreenedEstimate(requirement=each, runs=runs, planes=planes)
             if not planes.is_clear:
                 tracker.joined.add(each)
-                tracker.state = None
+                tracker.given = None
         for each, note in self._notes.items():
             found[each].notes.append(note)
+        for each in self.requirements:
+            found[each].is_rescaled = tracker.rescaling.changes(each)
         if self.pilot is not None:
             self.pilot += Pilot.of(points, values)
         self.prediction = None
@@ -251,7 +262,7 @@ class ControlVariate(Estimator):
     def _screen(self, points: Array, values: Array) -> None:
         """Give a search of its own to each requirement that the probes leave in doubt."""
         tracker = self.tracker
-        near, state = set(tracker.near), tracker.state
+        near, state = set(tracker.near), tracker.given
         assert state is not None
         far = [own for own in self.requirements if own not in near]
         self._screened = self._planes(far, points, values)

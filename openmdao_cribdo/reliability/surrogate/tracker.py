@@ -14,6 +14,7 @@ from openmdao_cribdo.reliability.design_point import DesignPoint
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.regions import BEYOND, Regions
 from openmdao_cribdo.reliability.requirement import Requirement
+from openmdao_cribdo.reliability.rescaling import Rescaling
 from openmdao_cribdo.reliability.search import CROWD, FRUGAL, Search
 from openmdao_cribdo.reliability.sharing import FAR
 from openmdao_cribdo.reliability.surrogate.pilot import Pilot
@@ -44,12 +45,26 @@ class Tracker:
         ]
         self.joined: set[Requirement] = set()  # These are never screened.
         self.regions: dict[Requirement, Regions] = {}
-        self.state: LimitState | None = None
+        self.given: LimitState | None = None
+        self.state: LimitState | None = None  # The same, with its ``rescaling``.
 
     def locate(self, state: LimitState, rng: np.random.Generator) -> None:
         """Follow the points to this limit state."""
-        if state is not self.state:
-            self.state, self.search = state, Search(state, [], rng, FRUGAL)
+        if state is not self.given:
+            self.rescaling = self.rescaling if self.regions else Rescaling.none(state.size)
+            self._start(state, rng)
+            self._find()
+            if (renewed := self.rescaling.renewed(self.regions.values())) is self.rescaling:
+                return
+            self.rescaling = renewed
+            self._start(state, rng)
+        self._find()
+
+    def _start(self, state: LimitState, rng: np.random.Generator) -> None:
+        self.given, self.state = state, self.rescaling.applied_to(state)
+        self.search = Search(self.state, [], rng, FRUGAL)
+
+    def _find(self) -> None:
         runs = self.search.runs
         means = [own.entries for own in self.requirements if not own.has_tail]
         runs.tracked = np.unique(np.concatenate([runs.tracked, *means]))
@@ -57,7 +72,7 @@ class Tracker:
             known = [self.regions[own].points if self.regions else [] for own in self.p]
             self.regions = {own: self._sought(own) for own in self.p}
             self.search.regions = list(self.regions.values())
-            with state.probing():
+            with runs.function.probing():
                 self.search.locate(known)
             if not (self._aim() | self._join_nearest()):
                 break

@@ -1,0 +1,101 @@
+"""Give the entries of a system one scatter, where only its PoF is wanted.
+
+That is the same however each entry is scaled about the threshold. But the largest of a stress in
+Pa and a ratio near 1 has a tail that is all but flat and then steep, which suits neither a
+predictor nor a driver.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmdao_cribdo._typing import Array
+from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.reliability.regions import Regions
+from openmdao_cribdo.reliability.requirement import Requirement
+
+# An entry flattens the tail if its scatter is this many times less than the greatest, and it is
+# within so many of the greatest from the threshold. The welded beam's buckling is such a one.
+_UNLIKE, _WITHIN = 10.0, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaling:
+    """Each entry's distance from its threshold is multiplied by its factor."""
+
+    thresholds: Array
+    factors: Array
+
+    @classmethod
+    def none(cls, size: int) -> Rescaling:
+        return cls(np.zeros(size), np.ones(size))
+
+    def __call__(self, values: Array) -> Array:
+        scaled = self.thresholds + (values - self.thresholds) * self.factors
+        return np.where(self.factors == 1, values, scaled)
+
+    def changes(self, requirement: Requirement) -> bool:
+        return bool(np.any(self.factors[requirement.entries] != 1))
+
+    def applied_to(self, state: LimitState) -> LimitState:
+        return state if np.all(self.factors == 1) else _Rescaled(state, self)
+
+    def renewed(self, found: Iterable[Regions]) -> Rescaling:
+        """Return itself if it still serves at the design where these rescaled points were found."""
+        thresholds, factors = self.thresholds.copy(), self.factors.copy()
+        for regions in found:
+            own = regions.requirement
+            nearest = {p.cut_set[0]: p for p in regions.points[::-1] if p.slope}
+            if own.measure != "pof" or not own.is_series or len(nearest) < 2:
+                continue
+            entries, points = np.array(list(nearest)), nearest.values()
+            scatter = np.array([point.slope for point in points])
+            room = np.array([p.index_at(own.threshold or 0.0) - regions.nearest for p in points])
+            if not _are_unlike(scatter / factors[entries], room):
+                factors[own.entries] = 1.0
+            elif _are_unlike(scatter, room):
+                scatter /= factors[entries]
+                thresholds[entries], factors[entries] = own.threshold, np.median(scatter) / scatter
+        return self if np.array_equal(factors, self.factors) else Rescaling(thresholds, factors)
+
+
+def _are_unlike(scatter: Array, room: Array) -> bool:
+    """``room`` is each entry's way to its limit, in its own standard deviations."""
+    most = scatter.max()
+    return bool(np.any((_UNLIKE * scatter < most) & (room * scatter < _WITHIN * most)))
+
+
+class _Rescaled(LimitState):
+    def __init__(self, inner: LimitState, rescaling: Rescaling) -> None:
+        self._inner, self._rescaling = inner, rescaling
+        self.dimension, self.size, self.fit = inner.dimension, inner.size, inner.fit
+        self.has_gradients, self.is_continuous = inner.has_gradients, inner.is_continuous
+        self.coarse = inner.coarse and rescaling.applied_to(inner.coarse)
+
+    @property
+    def failed(self) -> int:  # type: ignore[override]
+        return self._inner.failed
+
+    def values(self, points: Array) -> Array:
+        return self._rescaling(self._inner.values(points))
+
+    def linearize(self, points: Array, entries: Array) -> tuple[Array, Array]:
+        values, gradients = self._inner.linearize(points, entries)
+        return self._rescaling(values), gradients * self._rescaling.factors[entries, None]
+
+    def by_design(self, points: Array, entries: Array) -> tuple[Array, Array]:
+        values, gradients = self._inner.by_design(points, entries)
+        return self._rescaling(values), gradients * self._rescaling.factors[entries, None]
+
+    def inputs(self, points: Array) -> Array:
+        return self._inner.inputs(points)
+
+    def extremes(self, inputs: Array) -> Array:
+        return self._inner.extremes(inputs)
+
+    def probing(self) -> AbstractContextManager[None]:  # type: ignore[override]
+        return self._inner.probing()
