@@ -130,7 +130,8 @@ class CorrectedModels(Approximation):
                     best = last
                 if last.merit < lowest - _NEGLIGIBLE * abs(last.merit):
                     lowest, idle = last.merit, 0
-            idle += best is not None
+            if best is not None:  # A much better design that all but passes is worth its rounds.
+                idle += last.excess >= 1 or last.merit >= best.merit - 2 * _WORTH * abs(best.merit)
             if is_final or idle > _PATIENCE or number + 1 == _MOST_ROUNDS:
                 break
             is_informed, is_final = self._is_explored, is_short and self._is_explored
