@@ -12,7 +12,6 @@ from openmdao_cribdo._typing import Array
 _MOST_STEPS = 40
 _POOR = 0.5  # A step that leaves more of the residual than this calls for the true Jacobian.
 _SHRINK, _SHORTEST = 0.25, 1e-5  # Of a step that made things worse, or at which the model failed.
-_LONGEST = 1e3  # Times the size of x. Where a residual is flat, Newton's step is of any length.
 # A root at zero has no relative error, so each unknown may also be off by this share of the
 # tolerance, in units of its typical size.
 _AT_ZERO = 1e-3
@@ -70,9 +69,7 @@ def solve(
 
     for _ in range(_MOST_STEPS):
         found |= is_open & is_within(tolerance)
-        step = -_times(inverse, r)
-        excess = np.abs(step / (_LONGEST * np.maximum(np.abs(x), scale))).max(axis=1, keepdims=True)
-        trial = box.clip(x + length[:, None] * (box.clip(x + step / np.maximum(excess, 1)) - x))
+        trial = box.clip(x + length[:, None] * (box.clip(x - _times(inverse, r)) - x))
         is_stuck = ~np.isfinite(trial).all(axis=1) | (trial == x).all(axis=1) | (length < _SHORTEST)
         is_open &= ~found & ~(is_stuck & is_true)
         if not is_open.any():

@@ -86,18 +86,14 @@ class Runner:
         values = {**design, **replace(job, design=design, columns=job.nominal).points()}
         key = _point_key(job, values)
         if key not in self._anchors:
-            slot = self._copies.get(1, False, {})
-            found = self._anchored(slot, job, values)
-            if found is None and (new := self._copies.renewed(slot)):
-                found = self._anchored(new, job, values)
+            slot, found = self._copies.get(1, False, {}), None
+            sampled = {x: job.size(x) for x in job.nominal if not slot.inner.is_discrete(x)}
+            with self._tally.shared(), suppress(Exception):
+                found = self._trimming(slot, job, Run(values, job.discrete_inputs), 1).anchor(
+                    sampled
+                )
             self._anchors = dict([*self._anchors.items(), (key, found)][-_ANCHORS:])
         return self._anchors[key]
-
-    def _anchored(self, slot: Slot, job: Job, values: dict[str, Array]) -> trim.Anchor | None:
-        sampled = {name: job.size(name) for name in job.nominal if not slot.inner.is_discrete(name)}
-        with self._tally.shared(), suppress(Exception):
-            return self._trimming(slot, job, Run(values, job.discrete_inputs), 1).anchor(sampled)
-        return None
 
     def _trimming(self, slot: Slot, job: Job, run: Run, rows: int) -> trim.Trimming:
         return trim.Trimming(slot, job, partial(self._fill_held, slot, job), run, rows)

@@ -144,26 +144,17 @@ class Trimming:
         guess = None if anchor is None else anchor.jacobian
 
         def solved(start: Array, box: broyden.Box) -> broyden.Roots:
-            return broyden.solve(
-                lambda at: self._residuals(at).real.copy(),
-                self._jacobians,
-                start,
-                guess,
-                box,
-                tolerance,
-            )
+            def residuals(at: Array) -> Array:
+                return self._residuals(at).real.copy()
 
-        def retry(again: Array, start: Array, box: broyden.Box) -> None:
-            if again.any():
-                new = solved(np.where(again[:, None], start, roots.x), box)
-                for first, second in zip(roots, new, strict=True):
-                    first[again] = second[again]
+            return broyden.solve(residuals, self._jacobians, start, guess, box, tolerance)
 
         roots = solved(x, box)
         is_lost = ~np.isfinite(roots.residuals.sum(axis=1))
-        is_stopped = ((roots.x <= box.lower) | (roots.x >= box.upper)).any(axis=1)
-        retry(~roots.found & is_stopped & (box is not self._box), roots.x, self._box)
-        retry(~roots.found & ((anchor is None) | is_lost), other, self._box)
+        if (again := ~roots.found & ((anchor is None) | is_lost)).any():
+            new = solved(np.where(again[:, None], other, roots.x), self._box)
+            for first, second in zip(roots, new, strict=True):
+                first[again] = second[again]
         return roots
 
     def _at(self, x: Array) -> Run:
