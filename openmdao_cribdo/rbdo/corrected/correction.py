@@ -21,9 +21,11 @@ from openmdao_cribdo.reliability.surrogate.predictor import Part, Predictor
 
 # The nominal point is a poor guide if the tilt has to be this part of the gradient (Lee and Jung).
 _MOST_TILT = 0.6
-# Probes serve until the variables have moved by this part of their largest sizes, in the mean.
-# Behind a kink, a face may rise by many deviations over the lesser, as the weld's buckling does.
-_MOVED, _MOVED_IF_KINKED = 0.1, 0.01
+# A verdict needs probes at its own design, where no variable differs by more than this part of its
+# largest size: the column's last step of 8% can bring in another way to fail.
+_SAME = 0.02
+# The rounds make do with probes and a predictor until the variables have moved so far, in the mean.
+_MOVED = 0.1
 # The entries of one system are hard to drive together if their scatters differ by this factor.
 _UNLIKE = 300
 
@@ -54,30 +56,39 @@ class Correction:
         self._tilts: dict[Requirement, Array] = {}
         self._adaptation: object = None
         self._rescaling: object = None
-        self._tilted_at, self._probed_at, self._largest = -1, model.design(), np.abs(model.design())
+        self._tilted_at, self._largest = -1, np.abs(model.design())
+        self._probed_at: Array | None = None
+        self._informed_at: Array | None = None
+        self.is_informed = False  # Whether its levels are those of a predictor.
 
     def follow(self, runs: float) -> CorrectedModel:
         """Follow the design points to the present design, and correct the model there."""
-        design = self.model.design()
-        self._largest = np.maximum(self._largest, np.abs(design))
-        moves = (design - self._probed_at) / sizes(self._largest)
-        is_near = bool(
-            np.sum(moves**2) <= (_MOVED_IF_KINKED if self.kinked else _MOVED) ** 2 * len(moves)
-        )
-        self.estimator.locate(self.model.limit_state(), self._rng, is_near)
+        self._largest = np.maximum(self._largest, np.abs(self.model.design()))
+        is_near = self._moves(self._probed_at).max(initial=0) <= _SAME
+        self.is_informed &= self._is_close(self._informed_at)
+        self.estimator.locate(self.model.limit_state(), self._rng, bool(is_near))
         for faces in self.kinked.values():
             faces.revisit(self.estimator.tracker)
         if self.estimator.pilot is not None:
             self.estimator.predict(self._rng, runs)
         return self._correct()
 
-    def adapt(self, runs: float) -> None:
-        """Correct it again, by a predictor. That takes runs only where the design has moved far."""
-        if not self.estimator.is_explored:
+    def adapt(self, runs: float, is_final: bool) -> None:
+        """Correct it again, by a predictor. That takes runs only where the design has moved far.
+
+        Probes wait for the design that ``is_final``, unless the model shows that they are due.
+        """
+        estimator, before = self.estimator, (self.estimator.prediction, self.estimator.is_explored)
+        may_probe = is_final or not (
+            self._is_close(self._probed_at)
+            or (not self.is_winding and estimator.is_smooth(self._rng))
+        )
+        if may_probe and not estimator.is_explored:
             self._probed_at = self.model.design()
-        before = self.estimator.prediction, self.estimator.is_explored
-        self.estimator.adapt(self.model.limit_state(), self._rng, runs)
-        if before != (self.estimator.prediction, True) or self.estimator.irregular:
+        if not self.is_informed:
+            self.is_informed, self._informed_at = True, self.model.design()
+        estimator.adapt(self.model.limit_state(), self._rng, runs, may_probe)
+        if before != (estimator.prediction, estimator.is_explored) or estimator.irregular:
             self._correct()
         for own in self._systems:
             slopes = [point.slope for point in self.estimator.tracker.regions[own].within(FAR)]
@@ -87,6 +98,20 @@ class Correction:
                     "many runs. Divide each by its allowable.",
                     warn=True,
                 )
+
+    def _moves(self, there: Array | None) -> Array:
+        if there is None:
+            return np.full(1, np.inf)
+        return np.abs(self.model.design() - there) / sizes(self._largest)
+
+    def _is_close(self, there: Array | None) -> bool:
+        moves = self._moves(there)
+        return bool(moves @ moves <= _MOVED**2 * len(moves))
+
+    @property
+    def is_winding(self) -> bool:
+        """Whether a limit has shown that the model may have valleys."""
+        return any(own.is_limited for own in self.poor | self.linear)
 
     def keep_faces(self) -> list[Requirement]:
         """From now on drive on planes what the driver has zigzagged over, and return which."""

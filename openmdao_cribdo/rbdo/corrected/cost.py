@@ -19,7 +19,7 @@ class CostNotice:
 
     def update(self, corrections: Sequence[Correction], round_cost: float) -> None:
         """Foresee the rest. Each estimator does the same before work that it had not foreseen."""
-        rounds = 1 if all(each.estimator.is_explored for each in corrections) else _USUAL_ROUNDS
+        rounds = 1 if all(each.is_informed for each in corrections) else _USUAL_ROUNDS
         rest = rounds * round_cost + sum(each.estimator.foreseen() for each in corrections)
         worst = max(corrections, key=lambda each: len(each.poor))
         reason = "the design has not settled"

@@ -1,8 +1,8 @@
 """Solve on corrected models, and correct them again at the result, until the two agree.
 
 The first rounds are to first order, and cost a gradient at each design point that binds. Near the
-end the estimator probes and fits its predictor, which gives each level its curvature and each
-limit its back-off.
+end the estimator fits its predictor, which gives each level its curvature and each limit its
+back-off. It probes for further ways to fail at the design that has settled.
 """
 
 from __future__ import annotations
@@ -109,24 +109,27 @@ class CorrectedModels(Approximation):
                 solution, miss = None, np.inf
             failures = failures + 1 if solution and not solution.is_feasible else 0
             for control in self._controls.values() if failures else ():
-                control.bend = (
-                    control.bend / 4
-                )  # Variables at their bounds may have barred the way.
+                control.bend /= 4  # Variables at their bounds may have barred the way.
             is_short = self.budget.calls_left < self._cost_of_finishing() + 2 * self._round_cost
             if solution and failures > 1 + self._is_winding and miss < POOR:
                 if error is None:
                     return self._finish(solution)
                 error = None  # No design has room for the back-offs, but one may meet the limits.
             elif (
-                self._is_explored or (miss < _NEAR and self._excess() < 1) or (is_short and number)
+                self._is_informed or (miss < _NEAR and self._excess() < 1) or (is_short and number)
             ):
                 self._adapt()
             self._back_off(error)
             before, last = last, self._here()
             if solution and solution.is_feasible and last.excess <= 0:
                 if is_informed and self._is_settled() and not self._is_held_back(before, last):
-                    return self._finish(solution)
-                if self._is_explored and (best is None or last.merit < best.merit):
+                    self._adapt(is_final=True)
+                    self._back_off(error)
+                    if (last := self._here()).excess <= 0:
+                        return self._finish(solution)
+                    best, lowest = None, np.inf  # The probes have shown another way to fail.
+            if solution and solution.is_feasible and last.excess <= 0:
+                if self._is_informed and (best is None or last.merit < best.merit):
                     best = last
                 if last.merit < lowest - _NEGLIGIBLE * abs(last.merit):
                     lowest, idle = last.merit, 0
@@ -134,7 +137,7 @@ class CorrectedModels(Approximation):
                 idle += last.excess >= 1 or last.merit >= best.merit - 2 * _WORTH * abs(best.merit)
             if is_final or idle > _PATIENCE or number + 1 == _MOST_ROUNDS:
                 break
-            is_informed, is_final = self._is_explored, is_short and self._is_explored
+            is_informed, is_final = self._is_informed, is_short and self._is_informed
             solution = self._drive(last, is_informed)
         solution = solution or Solution()
         if best is not None and best is not last:
@@ -193,8 +196,8 @@ class CorrectedModels(Approximation):
         return [level for each in self.corrected.values() for level in each.levels.values()]
 
     @property
-    def _is_explored(self) -> bool:
-        return all(correction.estimator.is_explored for correction in self._corrections)
+    def _is_informed(self) -> bool:
+        return all(correction.is_informed for correction in self._corrections)
 
     def _here(self) -> _Round:
         design, objective = self.problem.result()
@@ -241,17 +244,16 @@ class CorrectedModels(Approximation):
 
     @property
     def _is_winding(self) -> bool:
-        """Whether a limit has shown that the model may have valleys."""
-        return any(own.is_limited for each in self._corrections for own in each.poor | each.linear)
+        return any(correction.is_winding for correction in self._corrections)
 
     def _go_to(self, there: _Round) -> None:
         self.problem.go_to(there.design)
         self.problem.prepare(with_samples=False)
         self._correct(has_moved=False)
 
-    def _adapt(self) -> None:
+    def _adapt(self, is_final: bool = False) -> None:
         for correction in self._corrections:
-            correction.adapt(self._runs_for_each())
+            correction.adapt(self._runs_for_each(), is_final)
         self._notice.update(self._corrections, self._round_cost)
 
     def _runs_for_each(self) -> float:
@@ -334,7 +336,7 @@ class CorrectedModels(Approximation):
 
     def _is_settled(self) -> bool:
         """Whether no further round would gain anything worth its runs."""
-        if not self._is_explored:
+        if not self._is_informed:
             return False
         noises = {own: n for each in self._corrections for own, n in each.noises().items()}
         loose = [

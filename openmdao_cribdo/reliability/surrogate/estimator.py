@@ -72,7 +72,7 @@ class ControlVariate(Estimator):
         self.pilots, self._is_probed, self._roughest = 0, False, np.inf
 
     def locate(self, state: LimitState, rng: np.random.Generator, is_near: bool = True) -> None:
-        """Follow the design points to another design, and the pilot too if that ``is_near``."""
+        """Follow the design points and the pilot to another design. Probes serve if it ``is_near``."""
         if state is self.tracker.given:
             return
         self._pool_seed = self._pool_seed or int(rng.integers(1, 2**63))
@@ -92,20 +92,27 @@ class ControlVariate(Estimator):
             self._moved += self.tracker.change(self._predicted, before, after)
             self.pilot, self._anchors = self.pilot and self.pilot.moved(before, after), after
         self._is_probed &= bool(kept.any()) and self._moved < 2 * _SERVES
-        new = [u for own in self._predicted for u in self.tracker.centres(own)]
-        is_covered = not new or cdist(new, before.points).min(axis=1, initial=np.inf).max() < 1.5
-        if not (kept.any() and self._moved < _SERVES and is_covered):
+        if not (kept.any() and self._moved < _SERVES and self._is_covered):
             self.pilot = None
 
     @property
+    def _is_covered(self) -> bool:
+        """Whether the pilot was made about every design point that there is now."""
+        new = [u for own in self._predicted for u in self.tracker.centres(own)]
+        if not new or self._anchors is None:
+            return True
+        return bool(cdist(new, self._anchors.points).min(axis=1, initial=np.inf).max() < 1.5)
+
+    @property
     def is_explored(self) -> bool:
-        """Whether the probes and the pilot that it has serve at the design last located."""
+        """Whether its probes serve at the design last located."""
         return self._is_probed
 
     def foreseen(self) -> float:
         """Return about the runs and gradients that it will still take."""
         if self.prediction is not None:
-            return float(self._visits(self._error).sum() + self._irregular_count(self._error))
+            stage = self._visits(self._error).sum() + self._irregular_count(self._error)
+            return float(stage + self._probing_cost)
         return (
             self.least_cost()
             + _USUAL_STAGE * self.tracker.region_count(self._predicted) / self.precision
@@ -116,18 +123,38 @@ class ControlVariate(Estimator):
         if self.tracker.state is None:
             return 0.0
         size, centres = self.tracker.state.dimension, self.tracker.region_count(self._predicted)
-        exploring = min(3 * size * size, 176) + 2 * size + 12 + 4 * centres
-        return (0 if self.is_explored else exploring) + 4 + 24 * centres
+        pilot = 2 * size + 12 + 4 * centres if self.pilot is None else 0
+        return self._probing_cost + pilot + 4 + 24 * centres
 
-    def adapt(self, state: LimitState, rng: np.random.Generator, runs: float = np.inf) -> None:
+    @property
+    def _probing_cost(self) -> int:
+        size = self.tracker.search.runs.function.dimension
+        return 0 if self.is_explored else min(3 * size * size, 176)
+
+    def is_smooth(self, rng: np.random.Generator) -> bool:
+        """Whether a first pilot predicts every tail well, which no further region seems to disturb."""
+        self.predict(rng, runs=0)
+        if self._without or (self.prediction is not None and self.prediction.roughness > _GOOD):
+            self.pilot = self.prediction = None
+            return False
+        return True
+
+    def adapt(
+        self,
+        state: LimitState,
+        rng: np.random.Generator,
+        runs: float = np.inf,
+        may_probe: bool = True,
+    ) -> None:
         self.locate(state, rng)
         tracker, start = self.tracker, self.tracker.search.runs.count
-        if not self._is_probed:
+        if may_probe and not self._is_probed:
             progress.foresee(self.foreseen(), "the design points have moved")
             progress.stage("probing for other ways to fail")
             self._is_probed, self._is_stale, self._screened, self.prediction = True, True, {}, None
             tracker.explore()
             self._screen(*tracker.search.probed)
+            self.pilot = self.pilot if self._is_covered else None
         self.predict(rng, runs - (tracker.search.runs.count - start))
         left = runs - (tracker.search.runs.count - start)
         if self.prediction is not None:
