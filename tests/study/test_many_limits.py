@@ -9,8 +9,9 @@ import numpy as np
 import openmdao.api as om
 import published_problems as published
 import pytest
-from few_runs_cases import counted_column, counted_problem
+from few_runs_cases import column_state, counted_column, counted_problem
 from misleading_cases import one_of_many, over_its_limit
+from oracles import ShortColumn
 from rare_cases import HardCase, standard
 from reliability_problems import RELIABILITY
 from scipy import stats
@@ -95,6 +96,29 @@ def test_a_series_in_unlike_units_has_its_pof_and_nothing_in_mixed_units(seed):
 
 def test_a_max_inside_the_model_costs_what_a_series_may():
     assert_solved(published.WELD_AS_ONE, 1100)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_way_to_fail_that_the_last_step_brings_in_is_found(seed):
+    """A gust matters only within 2% of the height of 25, where the column's optimum lies."""
+
+    def index(x):
+        return 4.3 + 3 * (25 - x[1])
+
+    def either(x, z):
+        return max(column_state(x, z[:3]), 1 + z[3] - index(x), key=np.real)
+
+    inputs = {"F": cr.normal(500, 100), "M": cr.normal(2000, 400), "Y": cr.lognormal(5, 0.5)}
+    prob, log = counted_problem(
+        either,
+        cr.Uncertainty(inputs | {"gust": cr.normal(0, 1)}, correlation={("F", "M"): 0.5}),
+        cr.BPoFComp(threshold=1.0, limit=1e-6),
+        (10.0, 20.0),
+        ([5, 15], [15, 25]),
+    )
+    assert optimized(prob, seed=seed).verdict == "holds"
+    assert ShortColumn(*prob["x"]).bpof() + stats.norm.sf(index(prob["x"])) <= 1e-6
+    assert log.total() <= 4000
 
 
 def test_the_column_takes_25_rounds_of_32_workers():

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.rbdo.corrected.faces import Face, Faces
+from openmdao_cribdo.rbdo.corrected.faces import Face, Faces, displaced
 from openmdao_cribdo.rbdo.corrected.model import CorrectedModel, Level, Row, gains, sizes
 from openmdao_cribdo.rbdo.corrected.on_points import Irregular, on_samples, on_sigma_points
 from openmdao_cribdo.rbdo.corrected.systems import SystemLevel, deciding
@@ -48,6 +48,7 @@ class Correction:
         self.poor = {own for own in model.requirements if own.is_objective and own.has_tail}
         self.linear: set[Requirement] = set()
         self.kinked: dict[Requirement, Faces] = {}
+        self._seen: dict[Requirement, list[Face]] = {}
         self.irregular: dict[Requirement, Irregular] = {}
         self._systems: dict[Requirement, SystemLevel] = {}
         self._tops: dict[Requirement, Array] = {}  # The first-order level of each row.
@@ -162,7 +163,8 @@ class Correction:
         self._take_irregular()
         self._near = set(tracker.near)
         driven = [own for own in self.model.requirements if own.is_driven]
-        parts = {own: tracker.parts(own) for own in driven if own not in self.irregular}
+        sampled = {own for own, known in self.irregular.items() if not known.has_planes}
+        parts = {own: tracker.parts(own) for own in driven if own not in sampled}
         self._slopes = self._design_slopes([part for own in parts.values() for part in own])
         if prediction is not None and self._tilted_at != self.estimator.pilots:
             self._tilted_at = self.estimator.pilots
@@ -170,7 +172,7 @@ class Correction:
                 self._tilts = tail_tilts(self.estimator, state, parts, self._slopes)
         self._systems, levels = {}, []
         for own in driven:
-            if own in self.irregular:
+            if own in sampled:
                 levels.append(on_samples(state, self._has_gradients, own, self.irregular[own]))
                 continue
             level = self._on_planes(own, self._with_hidden(own, parts[own]))
@@ -180,7 +182,9 @@ class Correction:
                 factor = found.deviation / level.deviation
                 self._biases[own] = found.level - level.value, factor, len(level.rows)
             bias, factor, rows = self._biases.get(own, (0.0, 1.0, 0))
-            if own in self._near and rows == len(level.rows):
+            if known := self.irregular.get(own):
+                level.value, level.deviation = known.followed(level.value), known.deviation
+            elif own in self._near and rows == len(level.rows):
                 level.value, level.deviation = (
                     level.value + bias,
                     level.deviation * factor or level.deviation,
@@ -192,10 +196,16 @@ class Correction:
         return self.corrected
 
     def _with_hidden(self, own: Requirement, parts: list[Part]) -> list[Part]:
-        if own not in self.kinked:
+        """Add the faces of a kinked one. It is so too if a new region has put a part out of sight."""
+        if not (self._has_gradients and own.has_tail):
             return parts
         design = self.model.design()
         seen = [Face(q, self._slopes[q.point.tobytes(), q.entry], design) for q in parts]
+        earlier, self._seen[own] = self._seen.get(own, []), seen
+        if own not in self.kinked and (lost := displaced(earlier, seen)):
+            self.kinked[own] = Faces(self.model, self.estimator.tracker.radius(own), lost)
+        if own not in self.kinked:
+            return parts
         faces = self.kinked[own].with_hidden(seen)
         self._slopes |= {(q.point.tobytes(), q.entry): slope for q, slope, _ in faces}
         return [face.part for face in faces]
@@ -295,4 +305,5 @@ class Correction:
         for tail in sampler.adaptation.tails:
             own = tail.requirement
             p = own.p or self.estimator.tracker.p[own]
-            self.irregular[own] = Irregular.of(own, p, pilot, self._rng)
+            has_planes = not self.estimator.tracker.is_irregular(own)
+            self.irregular[own] = Irregular.of(own, p, pilot, has_planes, self._rng)

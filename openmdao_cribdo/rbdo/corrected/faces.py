@@ -6,6 +6,7 @@ iterations. So each face that has been seen is kept as a plane, as in a bundle m
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,11 +34,21 @@ class Face(NamedTuple):
         return self.part.entry == other.part.entry and bool(are_alike(*slopes))
 
 
+def displaced(earlier: list[Face], seen: list[Face]) -> list[Face]:
+    """Return the earlier faces of the same design that are like none of those seen now."""
+    if not earlier or not np.array_equal(earlier[0].design, seen[0].design):
+        return []
+    by_entry: dict[int, list[Face]] = {}
+    for face in seen:
+        by_entry.setdefault(face.part.entry, []).append(face)
+    return [old for old in earlier if not any(map(old.is_like, by_entry[old.part.entry]))]
+
+
 class Faces:
     """The faces of one requirement, whose tail lies at this ``radius``."""
 
-    def __init__(self, model: Model, radius: float) -> None:
-        self._model, self._radius, self._faces = model, radius, list[Face]()
+    def __init__(self, model: Model, radius: float, faces: Sequence[Face] = ()) -> None:
+        self._model, self._radius, self._faces = model, radius, list(faces)
 
     def add(self, state: LimitState, design: Array, entry: int, point: Array | None) -> None:
         """Keep the face that is on top at a point, or else at the origin, of this design."""

@@ -22,16 +22,22 @@ _TAIL_POINTS, _MOST_PAIRS = 6, 16
 
 @dataclass
 class Irregular:
-    """Samples of a tail, and its level when their quantities had the mean ``at``."""
+    """A tail's level by importance sampling, when what the driver sees of it was ``at``.
+
+    That is the mean of a few ``points`` of the tail, or its design points if it ``has_planes``.
+    """
 
     p: float
     points: Array
     level: float
     deviation: float
+    has_planes: bool
     at: float | None = None
 
     @classmethod
-    def of(cls, own: Requirement, p: float, pilot: Pilot, rng: np.random.Generator) -> Irregular:
+    def of(
+        cls, own: Requirement, p: float, pilot: Pilot, has_planes: bool, rng: np.random.Generator
+    ) -> Irregular:
         values = own.quantity(pilot.values)
         g = Empirical(
             np.minimum(values, values.max(initial=0, where=np.isfinite(values))), pilot.mass
@@ -42,16 +48,19 @@ class Irregular:
         is_typical = (values >= start) & (own.is_excess | (values <= start + scale))
         weights = pilot.mass * (is_typical & np.isfinite(values)) + 1e-300 * np.isfinite(values)
         rows = rng.choice(len(weights), _TAIL_POINTS, p=weights / weights.sum())
-        return cls(p, pilot.points[np.unique(rows)], level, deviation)
+        return cls(p, pilot.points[np.unique(rows)], level, deviation, has_planes)
+
+    def followed(self, now: float) -> float:
+        """Return the level when what the driver sees has come to this."""
+        self.at = now if self.at is None else self.at
+        return self.level + now - self.at
 
 
 def on_samples(state: LimitState, has_gradients: bool, own: Requirement, known: Irregular) -> Level:
     rows, values = _rows_at(state, has_gradients, own, known.points, known.deviation)
     mean = _over_points(own, np.nan_to_num(values, posinf=known.level), np.mean)
     now = mean(np.zeros(len(rows)))[0]
-    known.at = now if known.at is None else known.at
-    value = known.level + now - known.at
-    level = Level(own, value, known.deviation, known.p, rows)
+    level = Level(own, known.followed(now), known.deviation, known.p, rows)
     level.combine = lambda shifts: ((found := mean(shifts))[0] - now, found[1])
     return level
 
