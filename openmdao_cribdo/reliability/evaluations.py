@@ -67,6 +67,9 @@ class Evaluations:
         self._by_inputs |= {key: found[key] for key in new if np.isfinite(found[key]).all()}
         return np.array([found[key] for key in keys])
 
+    def has_run(self, point: Array) -> bool:
+        return point.tobytes() in self._recent
+
     def at(self, points: Sequence[Array]) -> list[Array]:
         """Return the values at a few points, without running a recent one again."""
         new = {key: point for point in points if (key := point.tobytes()) not in self._recent}

@@ -126,7 +126,7 @@ def test_a_series_of_a_deflection_and_a_stress():
 def test_margins_on_unlike_scales_get_a_warning():
     ones = dict.fromkeys(["y", "load"], np.ones(2))
     model = ["y = (load - x) * size", "cost = x"], ones | {"size": np.array([1e-2, 1e8]), "x": 3.0}
-    risks = {"risk": (cr.PoFComp(threshold=0, limit=1e-3, system="series"), "y")}
+    risks = {"risk": (cr.BPoFComp(threshold=0, limit=1e-3, system="series"), "y")}
     prob = designed(model, {"load": cr.normal(np.zeros(2), 1)}, risks, (0, 5)).setup()
     with pytest.raises(cr.RiskWarning, match="different scales"):
         cr.optimize(prob, surrogate=True)

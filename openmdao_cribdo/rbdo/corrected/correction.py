@@ -14,6 +14,7 @@ from openmdao_cribdo.rbdo.corrected.on_points import Irregular, on_samples, on_s
 from openmdao_cribdo.rbdo.corrected.systems import SystemLevel, deciding
 from openmdao_cribdo.rbdo.corrected.tilts import tail_tilts
 from openmdao_cribdo.rbdo.design_problem import DesignProblem, Model
+from openmdao_cribdo.reliability.regions import BEYOND
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.sharing import FAR
 from openmdao_cribdo.reliability.surrogate.estimator import ControlVariate
@@ -143,7 +144,7 @@ class Correction:
         """Return each part's level, raised so that all at the limit keep a series at its own."""
         own, tops = level.requirement, self._tops[level.requirement]
         if own not in self._systems:
-            return tops + level.back_off
+            return tops - tops.max() + level.value + level.back_off
         # All may rise to the highest, though those below it are expected to stay so.
         system, shifts, expected = self._systems[own], tops.max() - tops, np.zeros(len(tops))
         # Where most entries bind, each has a price, and the risk can be shared out by them.
@@ -196,7 +197,7 @@ class Correction:
         return self.corrected
 
     def _with_hidden(self, own: Requirement, parts: list[Part]) -> list[Part]:
-        """Add the faces of a kinked one. It is so too if a new region has put a part out of sight."""
+        """Add the faces of a kinked one, as it also is if a new region has displaced a part."""
         if not (self._has_gradients and own.has_tail):
             return parts
         design = self.model.design()
@@ -227,7 +228,12 @@ class Correction:
         centres, system = tracker.centres(own) if own.has_tail else [], None
         if own in self.kinked:
             centres += [part.point for part in parts]
-        if len(parts) > 1 and centres and own in self._near:
+        # One part alone may matter, as a stress does beside the far bounds of a trim.
+        rivals = np.count_nonzero(
+            tops + BEYOND * deviations > min(tops[top], np.inf if own.level is None else own.level)
+        )
+        is_alone = rivals == 1 and own.is_series and own not in self.kinked
+        if len(parts) > 1 and centres and own in self._near and not is_alone:
             prediction = self.estimator.prediction
             is_predicted = (
                 prediction is not None and own in prediction.of and own not in self.kinked
@@ -255,7 +261,9 @@ class Correction:
             start = system(np.zeros(len(rows)))[0]
             level.value, level.deviation = system.exact(0.0), system.deviation
             level.combine = lambda shifts: ((found := system(shifts))[0] - start, found[1])
-        elif len(parts) > 1:  # Far from its limit, or a mean: the deciding part stands for all.
+        elif (
+            len(parts) > 1
+        ):  # Alone, far from its limit, or a mean: the deciding part stands for all.
             level.combine = deciding(own, np.array([part.entry for part in parts]), tops)
             level.value = level.combine(np.zeros(len(tops)))[0]
             level.combine = deciding(

@@ -56,6 +56,23 @@ class _Round(NamedTuple):
     excess: float
 
 
+class _Record:
+    """The ``best`` round that would pass, and how many have been ``idle`` since one gained."""
+
+    def __init__(self) -> None:
+        self.best: _Round | None = None
+        self.idle, self._lowest = 0, np.inf
+
+    def see(self, last: _Round, passes: bool, is_informed: bool) -> None:
+        if passes and is_informed and (self.best is None or last.merit < self.best.merit):
+            self.best = last
+        if passes and last.merit < self._lowest - _NEGLIGIBLE * abs(last.merit):
+            self._lowest, self.idle = last.merit, 0
+        if self.best is not None:  # A much better design that all but passes is worth its rounds.
+            gain = self.best.merit - last.merit
+            self.idle += last.excess >= 1 or gain <= 2 * _WORTH * abs(self.best.merit)
+
+
 class CorrectedModels(Approximation):
     """``with_scatter`` are the means whose standard deviation the driver uses too."""
 
@@ -99,9 +116,9 @@ class CorrectedModels(Approximation):
 
     def solve(self, error: float | None) -> Solution:
         solution: Solution | None = None
-        last = best = None
+        last, record = None, _Record()
         is_informed = is_final = False
-        failures, idle, lowest = 0, 0, np.inf
+        failures = 0
         for number in range(_MOST_ROUNDS):
             miss = self._correct(has_moved=solution is not None)
             if last and solution and self._is_astray(last, solution):
@@ -111,38 +128,28 @@ class CorrectedModels(Approximation):
             for control in self._controls.values() if failures else ():
                 control.bend /= 4  # Variables at their bounds may have barred the way.
             is_short = self.budget.calls_left < self._cost_of_finishing() + 2 * self._round_cost
+            is_near = miss < _NEAR and self._excess() < 1
             if solution and failures > 1 + self._is_winding and miss < POOR:
                 if error is None:
                     return self._finish(solution)
                 error = None  # No design has room for the back-offs, but one may meet the limits.
-            elif (
-                self._is_informed or (miss < _NEAR and self._excess() < 1) or (is_short and number)
-            ):
+            elif self._is_informed or is_near or (is_short and number):
                 self._adapt()
-            self._back_off(error)
-            before, last = last, self._here()
-            if solution and solution.is_feasible and last.excess <= 0:
-                if is_informed and self._is_settled() and not self._is_held_back(before, last):
-                    self._adapt(is_final=True)
-                    self._back_off(error)
-                    if (last := self._here()).excess <= 0:
-                        return self._finish(solution)
-                    best, lowest = None, np.inf  # The probes have shown another way to fail.
-            if solution and solution.is_feasible and last.excess <= 0:
-                if self._is_informed and (best is None or last.merit < best.merit):
-                    best = last
-                if last.merit < lowest - _NEGLIGIBLE * abs(last.merit):
-                    lowest, idle = last.merit, 0
-            if best is not None:  # A much better design that all but passes is worth its rounds.
-                idle += last.excess >= 1 or last.merit >= best.merit - 2 * _WORTH * abs(best.merit)
-            if is_final or idle > _PATIENCE or number + 1 == _MOST_ROUNDS:
+            before, last = last, self._backed_off(error)
+            passes = bool(solution and solution.is_feasible and last.excess <= 0)
+            if solution and passes and is_informed and self._is_settled(before, last):
+                self._adapt(is_final=True)
+                if (last := self._backed_off(error)).excess <= 0:
+                    return self._finish(solution)
+                record, passes = _Record(), False  # The probes have shown another way to fail.
+            record.see(last, passes, self._is_informed)
+            if is_final or record.idle > _PATIENCE or number + 1 == _MOST_ROUNDS:
                 break
             is_informed, is_final = self._is_informed, is_short and self._is_informed
             solution = self._drive(last, is_informed)
-        solution = solution or Solution()
-        if best is not None and best is not last:
-            self._go_to(best)
-        solution = solution if best is None else Solution()
+        if record.best is not None and record.best is not last:
+            self._go_to(record.best)
+        solution = solution if solution and record.best is None else Solution()
         if is_final:
             return self._finish(replace(solution, is_cut_short=True))
         stall = "The design did not settle: its risks kept differing from what the driver had seen."
@@ -199,11 +206,6 @@ class CorrectedModels(Approximation):
     def _is_informed(self) -> bool:
         return all(correction.is_informed for correction in self._corrections)
 
-    def _here(self) -> _Round:
-        design, objective = self.problem.result()
-        sign = self._prices.sign if self._prices else 1.0
-        return _Round(design, sign * (objective or 0.0), self._excess())
-
     def _correct(self, has_moved: bool) -> float:
         """Correct each model at the present design. Return the largest error that matters."""
         progress.stage("following the design points")
@@ -252,6 +254,8 @@ class CorrectedModels(Approximation):
         self._correct(has_moved=False)
 
     def _adapt(self, is_final: bool = False) -> None:
+        for control in () if self._is_informed or self._is_winding else self._controls.values():
+            control.bend *= control.is_cautious  # It came of errors that the predictor now mends.
         for correction in self._corrections:
             correction.adapt(self._runs_for_each(), is_final)
         self._notice.update(self._corrections, self._round_cost)
@@ -262,7 +266,8 @@ class CorrectedModels(Approximation):
     def _cost_of_finishing(self) -> float:
         return sum(correction.estimator.least_cost() for correction in self._corrections)
 
-    def _back_off(self, error: float | None) -> None:
+    def _backed_off(self, error: float | None) -> _Round:
+        """Give each level its back-off and its bend, and return how the design stands then."""
         for correction in self._corrections:
             estimator, corrected = correction.estimator, self.corrected[correction.model]
             forecasts = {} if error is None else estimator.forecasts(error, self._runs_for_each())
@@ -282,6 +287,9 @@ class CorrectedModels(Approximation):
                     prices = self._prices.of_entries.get(own) if self._prices else None
                     level.entries = correction.allowances(level, prices)
                 control.apply(corrected, level)
+        design, objective = self.problem.result()
+        sign = self._prices.sign if self._prices else 1.0
+        return _Round(design, sign * (objective or 0.0), self._excess())
 
     def _drive(self, start: _Round, is_informed: bool) -> Solution:
         progress.stage("optimizing")
@@ -328,15 +336,12 @@ class CorrectedModels(Approximation):
             default=0.0,
         )
 
-    def _is_held_back(self, before: _Round | None, last: _Round) -> bool:
-        """Whether a cautious step has gained much, so that the next would, as in a coil spring."""
-        is_cautious = any(control.is_cautious for control in self._controls.values())
-        gain = before.merit - last.merit if before else 0.0
-        return is_cautious and gain > _WORTH * abs(last.merit)
-
-    def _is_settled(self) -> bool:
+    def _is_settled(self, before: _Round | None, last: _Round) -> bool:
         """Whether no further round would gain anything worth its runs."""
-        if not self._is_informed:
+        # A cautious step that has gained much was held back, as along a coil spring's valley.
+        is_cautious = any(control.is_cautious for control in self._controls.values())
+        gain = before.merit - last.merit if before and is_cautious else 0.0
+        if not self._is_informed or gain > _WORTH * abs(last.merit):
             return False
         noises = {own: n for each in self._corrections for own, n in each.noises().items()}
         loose = [

@@ -30,7 +30,7 @@ def uncovered(components: Proposal, points: Array, probability: float) -> Array:
 
 def tempered(weights: Array) -> Array:
     """Cut the few largest weights down to the next, so that no fit rests on a handful of points."""
-    return np.minimum(weights, np.sort(weights)[-int(np.sqrt(len(weights)))])
+    return np.minimum(weights, np.sort(weights)[-int(np.sqrt(len(weights)))] or np.inf)
 
 
 def single_normal(points: Array, weights: Array, worth: float = 1.0) -> Proposal:

@@ -72,7 +72,7 @@ class ControlVariate(Estimator):
         self.pilots, self._is_probed, self._roughest = 0, False, np.inf
 
     def locate(self, state: LimitState, rng: np.random.Generator, is_near: bool = True) -> None:
-        """Follow the design points and the pilot to another design. Probes serve if it ``is_near``."""
+        """Follow the points and the pilot to another design. Probes serve if it ``is_near``."""
         if state is self.tracker.given:
             return
         self._pool_seed = self._pool_seed or int(rng.integers(1, 2**63))
@@ -132,7 +132,7 @@ class ControlVariate(Estimator):
         return 0 if self.is_explored else min(3 * size * size, 176)
 
     def is_smooth(self, rng: np.random.Generator) -> bool:
-        """Whether a first pilot predicts every tail well, which no further region seems to disturb."""
+        """Whether a first pilot predicts every tail well, with no sign of a further region."""
         self.predict(rng, runs=0)
         if self._without or (self.prediction is not None and self.prediction.roughness > _GOOD):
             self.pilot = self.prediction = None

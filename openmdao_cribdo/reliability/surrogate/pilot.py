@@ -83,7 +83,10 @@ def first_pilot(
     if room < 0 or runs.step > 0.1:
         anchors = Pilot.of(anchors.points, anchors.values)
     if sloped > 0:
-        pilot = anchors + Pilot.linearised(runs, _around(centres, sloped, rng))
+        points = _around(centres, sloped, rng)
+        if not runs.has_run(origin[0]):  # It goes with this batch, and saves workers a round.
+            runs.linearize(np.vstack([points, origin]), runs.tracked)
+        pilot = anchors + Pilot.linearised(runs, points)
     else:
         # A coarse model brings the curvatures, and needs only to be scaled.
         inputs = 2 * min(size, 3 if runs.function.coarse else 29)

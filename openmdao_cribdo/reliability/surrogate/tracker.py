@@ -51,7 +51,8 @@ class Tracker:
     def locate(self, state: LimitState, rng: np.random.Generator) -> None:
         """Follow the points to this limit state."""
         if state is not self.given:
-            self.rescaling = self.rescaling if self.regions else Rescaling.none(state.size)
+            if self.state is None:
+                self.rescaling = Rescaling.none(state.size)
             self._start(state, rng)
             self._find()
             if (renewed := self.rescaling.renewed(self.regions.values())) is self.rescaling:
