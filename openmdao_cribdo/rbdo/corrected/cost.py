@@ -21,8 +21,10 @@ class CostNotice:
         """Foresee the rest. Each estimator does the same before work that it had not foreseen."""
         rounds = 1 if all(each.is_informed for each in corrections) else _USUAL_ROUNDS
         rest = rounds * round_cost + sum(each.estimator.foreseen() for each in corrections)
-        worst = max(corrections, key=lambda each: len(each.poor))
+        worst = max(corrections, key=lambda each: len(each.planes.poor))
         reason = "the design has not settled"
-        if worst.poor:
-            reason = f"{min(own.label for own in worst.poor)} differs from what the driver sees"
+        if worst.planes.poor:
+            reason = (
+                f"{min(own.label for own in worst.planes.poor)} differs from what the driver sees"
+            )
         progress.foresee(min(rest, self._budget.calls_left), reason)

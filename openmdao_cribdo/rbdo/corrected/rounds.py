@@ -213,8 +213,8 @@ class CorrectedModels(Approximation):
         for correction in self._corrections:
             levels = correction.follow(self._runs_for_each()).levels
             for own, level in levels.items() if has_moved else ():
-                if self._controls[own].learn(level) and own not in correction.kinked:
-                    correction.poor.add(own)
+                if self._controls[own].learn(level) and own not in correction.planes.kinked:
+                    correction.planes.poor.add(own)
         self._round_cost += self.problem.runs + self.problem.gradients - start
         if self._prices is not None:  # Choose the precision at which the back-offs are worth it.
             limited = [level for level in self._levels() if level.requirement.is_limited]
@@ -229,7 +229,7 @@ class CorrectedModels(Approximation):
     def _is_astray(self, last: _Round, solution: Solution) -> bool:
         """Whether the driver has lost its way. What misled it then becomes convex, or more so."""
         is_worse = self._excess() > max(last.excess, 0) + 1
-        is_kinked = any(correction.kinked for correction in self._corrections)
+        is_kinked = any(correction.planes.kinked for correction in self._corrections)
         is_worse &= self._is_winding or is_kinked or not solution.is_feasible
         if not self.problem.follows_gradients or not (is_worse or solution.stall == _STOPPED):
             return False
@@ -237,16 +237,16 @@ class CorrectedModels(Approximation):
         for correction in self._corrections:
             levels = self.corrected[correction.model].levels
             broken = [own for own, level in levels.items() if level.room(level.value) < 0]
-            for own in broken if is_worse else correction.poor - correction.linear:
+            for own in broken if is_worse else correction.planes.poor - correction.planes.linear:
                 if own.is_limited and own not in correction.irregular:
-                    correction.linear |= {own} - correction.kinked.keys()
+                    correction.planes.linear |= {own} - correction.planes.kinked.keys()
                     self._controls[own].restrain()
                     is_news = True
         return is_news
 
     @property
     def _is_winding(self) -> bool:
-        return any(correction.is_winding for correction in self._corrections)
+        return any(correction.planes.is_winding for correction in self._corrections)
 
     def _go_to(self, there: _Round) -> None:
         self.problem.go_to(there.design)
@@ -285,7 +285,7 @@ class CorrectedModels(Approximation):
                 level.back_off = found if error and own.is_limited and np.isfinite(found) else 0.0
                 if own in self._apart:
                     prices = self._prices.of_entries.get(own) if self._prices else None
-                    level.entries = correction.allowances(level, prices)
+                    level.entries = correction.planes.allowances(level, prices)
                 control.apply(corrected, level)
         design, objective = self.problem.result()
         sign = self._prices.sign if self._prices else 1.0
@@ -311,7 +311,11 @@ class CorrectedModels(Approximation):
             if solution.is_feasible:
                 self._drive_cost = self._drive_cost or problem.runs - runs
         except OutOfRuns:
-            kinked = [own for each in self._corrections for own in each.keep_faces()]
+            kinked = [
+                own
+                for each in self._corrections
+                for own in each.planes.keep_faces(self.corrected[each.model])
+            ]
             for own in kinked:
                 self._controls[own].restrain()
             if not kinked:
