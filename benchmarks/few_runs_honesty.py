@@ -11,7 +11,7 @@ from functools import partial
 
 import common  # noqa: F401
 import numpy as np
-from misleading_cases import MISLEADING, ODD_ENTRIES, one_of_many, over_its_limit
+from misleading_cases import MISLEADING, ODD_ENTRIES, one_of_many, over_its_limit, unlike_units
 from plain_functions import CASES
 from rare_cases import HardCase, standard
 from reliability_problems import RELIABILITY
@@ -48,6 +48,7 @@ def cases():
     for name in HIDDEN:
         yield name, partial(hidden, name)
     for gradients, kind in ((True, "with derivatives"), (False, "by values alone")):
+        yield f"a series in unlike units, {kind}", partial(unlike_units, gradients)
         yield f"RP35, {kind}", partial(published, "RP35", gradients)
         for name in ODD_ENTRIES:
             yield f"one of 20: {name}, {kind}", partial(one_of_many, name, gradients)

@@ -142,3 +142,17 @@ def one_of_many(name, gradients=True, factor=1.05):
     case = HardCase(function, {"x": standard(6)}, 0.0, ODD_POF, None, gradients and {"x": None})
     risk = cr.PoFComp(threshold=0.0, limit=ODD_POF / factor)
     return case.problem({"risk": risk}, entries=20).setup(), ODD_POF
+
+
+def unlike_units(gradients=True, factor=1.05):
+    """Return a series of three independent entries, whose scatters differ by up to 1e10."""
+
+    def function(x):
+        return np.column_stack(
+            [1e6 * (x[:, 0] - 3.3), np.exp(x[:, 1] - 3.4) - 1, 1e-4 * (x[:, 2] - 3.2)]
+        )
+
+    truth = 1 - stats.norm.cdf([3.3, 3.4, 3.2]).prod()
+    case = HardCase(function, {"x": standard(3)}, 0.0, truth, None, gradients and {"x": None})
+    risk = cr.PoFComp(threshold=0.0, limit=truth / factor, system="series")
+    return case.problem({"risk": risk}, entries=3).setup(), truth
