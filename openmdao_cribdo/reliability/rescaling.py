@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_cribdo._typing import Array
+from openmdao_cribdo.reliability.design_point import DesignPoint
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.regions import Regions
 from openmdao_cribdo.reliability.requirement import Requirement
@@ -49,24 +50,32 @@ class Rescaling:
         thresholds, factors = self.thresholds.copy(), self.factors.copy()
         for regions in found:
             own = regions.requirement
-            nearest = {p.cut_set[0]: p for p in regions.points[::-1] if p.slope}
-            if own.measure != "pof" or not own.is_series or len(nearest) < 2:
+            if own.measure != "pof" or not own.is_series or len(own.entries) < 2:
                 continue
-            entries, points = np.array(list(nearest)), nearest.values()
-            scatter = np.array([point.slope for point in points])
-            room = np.array([p.index_at(own.threshold or 0.0) - regions.nearest for p in points])
-            if not _are_unlike(scatter / factors[entries], room):
+            if not are_unlike(regions, factors=factors):
                 factors[own.entries] = 1.0
-            elif _are_unlike(scatter, room):
-                scatter /= factors[entries]
+            elif are_unlike(regions):
+                nearest = _nearest(regions)
+                entries = list(nearest)
+                scatter = [point.slope for point in nearest.values()] / factors[entries]
                 thresholds[entries], factors[entries] = own.threshold, np.median(scatter) / scatter
         return self if np.array_equal(factors, self.factors) else Rescaling(thresholds, factors)
 
 
-def _are_unlike(scatter: Array, room: Array) -> bool:
-    """``room`` is each entry's way to its limit, in its own standard deviations."""
+def are_unlike(regions: Regions, ratio: float = _UNLIKE, factors: Array | None = None) -> bool:
+    """Whether an entry flattens the tail of the others, or would without these factors."""
+    nearest, level = _nearest(regions), regions.requirement.level
+    if level is None or not nearest:
+        return False
+    scatter = np.array([point.slope for point in nearest.values()])
+    scatter /= 1.0 if factors is None else factors[list(nearest)]
+    room = np.array([point.index_at(level) - regions.nearest for point in nearest.values()])
     most = scatter.max()
-    return bool(np.any((_UNLIKE * scatter < most) & (room * scatter < _WITHIN * most)))
+    return bool(np.any((ratio * scatter < most) & (room * scatter < _WITHIN * most)))
+
+
+def _nearest(regions: Regions) -> dict[int, DesignPoint]:
+    return {point.cut_set[0]: point for point in regions.points[::-1] if point.slope}
 
 
 class _Rescaled(LimitState):

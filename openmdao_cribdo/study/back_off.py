@@ -12,7 +12,7 @@ from openmdao_cribdo.study.tracked_risk import constrained_entries
 
 @contextmanager
 def tightened(problem: RiskProblem, back_offs: Mapping[str, Array]) -> Iterator[None]:
-    """Move each risk's limits inward by its back_off, for the drivers that start in this block."""
+    """Move each risk's limits inward by its back-off, for the drivers that start in this block."""
     with ExitStack() as stack:
         for risk in problem.risks:
             back_off, component = back_offs.get(risk.name), risk.component

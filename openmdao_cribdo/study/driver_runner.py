@@ -46,7 +46,7 @@ class DriverRunner:
     def __init__(self, problem: RiskProblem) -> None:
         self.problem = problem
         # For each risk by name, how far inside its limit the driver has to stay.
-        self.margins: dict[str, Array] = {}
+        self.back_offs: dict[str, Array] = {}
         self.forms: dict[str, DriverForm] = driver_forms(problem)
         self.broken: list[str] = []
         self.stall: str | None = "The driver has not run."
@@ -65,7 +65,7 @@ class DriverRunner:
         own = {name: form for name, form in self.forms.items() if name not in stand_ins}
         for form in own.values():
             form.begin()
-        with tightened(problem, self.margins), problem.in_forms(stand_ins):
+        with tightened(problem, self.back_offs), problem.in_forms(stand_ins):
             with problem.in_forms(own), settings_kept(problem):
                 self.stall = self._optimize(own, {**own, **stand_ins} if verify else None)
             self.record()
@@ -80,7 +80,7 @@ class DriverRunner:
         """
         problem, before = self.problem, np.inf
         has_system = any(risk.risk.system for risk in problem.risks)
-        with tightened(problem, self.margins), problem.in_forms(self.forms):
+        with tightened(problem, self.back_offs), problem.in_forms(self.forms):
             for _ in range(_MOST_APPROACHES if has_system else 1):
                 self._adjust(self.forms)
                 self.best = BestDesign(problem)

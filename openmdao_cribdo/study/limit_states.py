@@ -97,7 +97,7 @@ class ModelState(LimitState):
         self, points: Array, entries: Array, by_samples: bool, by_design: Sequence[str] | Mapping
     ) -> tuple[Array, Array, Array]:
         wanted: dict[str, list[int]] = {output: [] for output in self._model.outputs}
-        owners = [(risk.output, place) for risk in self._risks for place in risk.places]
+        owners = [(risk.output, place) for risk in self._risks for place in range(risk.size)]
         for entry in entries:
             wanted[str(owners[entry][0])].append(int(owners[entry][1]))
         outputs, of_samples, of_design = self._model.linearise(
@@ -133,7 +133,7 @@ class ModelState(LimitState):
 
 def stacked(risks: Sequence[TrackedRisk], slopes: Slopes, name: str) -> Array:
     """Return the derivatives of all the risks' members by one input, from the outputs'."""
-    blocks = [r.factors[:, None] * slopes[str(r.output)][name][..., r.places, :] for r in risks]
+    blocks = [r.factors[:, None] * slopes[str(r.output)][name] for r in risks]
     return np.concatenate(blocks, axis=-2)
 
 

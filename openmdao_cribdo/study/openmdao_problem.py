@@ -121,10 +121,10 @@ class OpenMDAOProblem(DesignProblem):
     def solve(
         self, back_offs: BackOffs, tolerance: float = 0.0, is_rough: bool = False
     ) -> Solution:
-        margins = {own.name: np.zeros(len(self.problem.risk(own.name).low)) for own in back_offs}
+        by_name = {own.name: np.zeros(len(self.problem.risk(own.name).low)) for own in back_offs}
         for own, back_off in back_offs.items():
-            margins[own.name][own.entry] = back_off
-        self.runner.margins = margins
+            by_name[own.name][own.entry] = back_off
+        self.runner.back_offs = by_name
         with settings_kept(self.problem):
             loosen_tolerance(self.problem, tolerance)
             self.runner.approach() if is_rough else self.runner.solve()
@@ -232,7 +232,7 @@ class OpenMDAOProblem(DesignProblem):
         forms = self._forms(corrected, False)
         # The entries of a series that is taken apart keep it within its limit, which is eased.
         levels = [level for each in corrected.values() for level in each.levels.values()]
-        self.runner.margins = {
+        self.runner.back_offs = {
             x.requirement.name: np.array([-x.deviation]) for x in levels if x.entries is not None
         }
         with warnings.catch_warnings(), settings_kept(self.problem):

@@ -67,7 +67,7 @@ class PricedProblem(OpenMDAOProblem):
         if can and solution.is_feasible and not is_rough:
             inside = {
                 f"{name}.{output}": margin
-                for name, margin in self.runner.margins.items()
+                for name, margin in self.runner.back_offs.items()
                 for output in problem.risk(name).used_outputs
             }
             own = {c.pathname: Form() for c in problem.components if c.own_variables}

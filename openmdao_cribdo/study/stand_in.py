@@ -80,8 +80,8 @@ class StandIn:
                 slopes = np.vstack(
                     [self.corrected.carried(x, at, True, is_scatter)[1] for x in levels]
                 )
-                row, places = self._rows[risk.name, is_scatter], risk.places[: len(slopes)]
-                blocks[str(risk.output)][row, places] = slopes / risk.factors[: len(slopes), None]
+                row, count = self._rows[risk.name, is_scatter], len(slopes)
+                blocks[str(risk.output)][row, :count] = slopes / risk.factors[:count, None]
         split = {y: self._model.by_input(block) for y, block in blocks.items()}
         return {(y, x): m for y in split for x, m in split[y].items()}
 

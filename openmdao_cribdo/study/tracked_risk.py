@@ -121,15 +121,10 @@ class TrackedRisk:
             samples = om.convert_units(samples, units, self.risk.units)
         return self.risk.members(samples)
 
-    @cached_property
-    def places(self) -> Array:
-        """The flat index in the model's output of each of its members."""
-        assert self.model is not None and self.output is not None
-        return np.arange(self.model.variable(self.output).size)
-
     @property
     def size(self) -> int:
-        return len(self.places)
+        assert self.model is not None and self.output is not None
+        return self.model.variable(self.output).size
 
     @cached_property
     def factors(self) -> Array:

@@ -12,7 +12,7 @@ from openmdao_cribdo.rbdo.corrected.on_planes import OnPlanes
 from openmdao_cribdo.rbdo.corrected.on_points import Irregular, on_samples, on_sigma_points
 from openmdao_cribdo.rbdo.design_problem import DesignProblem, Model
 from openmdao_cribdo.reliability.requirement import Requirement
-from openmdao_cribdo.reliability.sharing import FAR
+from openmdao_cribdo.reliability.rescaling import are_unlike
 from openmdao_cribdo.reliability.surrogate.estimator import ControlVariate
 
 # A verdict needs probes at its own design, or one where no variable differs by more than this part:
@@ -61,6 +61,13 @@ class Correction:
         self.estimator.locate(self.model.limit_state(), self._rng, is_near)
         for faces in self.planes.kinked.values():
             faces.revisit(self.estimator.tracker)
+        for own, regions in self.estimator.tracker.regions.items():
+            if len(own.cut_sets) > 1 and are_unlike(regions, _UNLIKE):
+                self._problem.note(
+                    f"The entries of {own.name!r} scatter on very different scales, which costs "
+                    "many runs. Divide each by its allowable.",
+                    warn=True,
+                )
         if self.estimator.pilot is not None:
             self.estimator.predict(self._rng, runs)
         return self._correct()
@@ -82,14 +89,6 @@ class Correction:
         estimator.adapt(self.model.limit_state(), self._rng, runs, may_probe)
         if before != (estimator.prediction, estimator.is_explored) or estimator.irregular:
             self._correct()
-        for own in self.planes.systems:
-            slopes = [point.slope for point in self.estimator.tracker.regions[own].within(FAR)]
-            if len(own.cut_sets) > 1 and max(slopes) > _UNLIKE * min(slopes) > 0:
-                self._problem.note(
-                    f"The entries of {own.name!r} scatter on very different scales, which costs "
-                    "many runs. Divide each by its allowable.",
-                    warn=True,
-                )
 
     def noises(self) -> dict[Requirement, float]:
         """Return by how much each level may differ from one prediction to the next."""

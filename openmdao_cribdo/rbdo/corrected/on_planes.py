@@ -34,7 +34,7 @@ class OnPlanes:
         self.poor = {own for own in model.requirements if own.is_objective and own.has_tail}
         self.linear: set[Requirement] = set()
         self.kinked: dict[Requirement, Faces] = {}
-        self.systems: dict[Requirement, SystemLevel] = {}
+        self._systems: dict[Requirement, SystemLevel] = {}
         self._seen: dict[Requirement, list[Face]] = {}
         self._tops: dict[Requirement, Array] = {}  # The first-order level of each row.
         self._tilts: dict[Requirement, Array] = {}
@@ -53,7 +53,7 @@ class OnPlanes:
         if self._has_gradients and estimator.prediction and self._tilted_at != estimator.pilots:
             self._tilted_at = estimator.pilots
             self._tilts = tail_tilts(estimator, state, parts, self._slopes)
-        self.systems, self._near = {}, set(self._tracker.near)
+        self._systems, self._near = {}, set(self._tracker.near)
         return {own: self._level(own, self._with_hidden(own, parts[own])) for own in parts}
 
     def keep_faces(self, corrected: CorrectedModel) -> list[Requirement]:
@@ -76,7 +76,7 @@ class OnPlanes:
         shifts, rise = tops.max() - tops, 0.0
         # Where most entries bind, each has a price, and the risk can be shared out by them.
         near = np.count_nonzero(shifts < [row.deviation for row in level.rows])
-        system = self.systems.get(own)
+        system = self._systems.get(own)
         if system and prices is not None and np.count_nonzero(prices) > 0.6 * near:
             entries = np.searchsorted(own.entries, [row.entry for row in level.rows])
             shifts = system.balanced(prices[entries], shifts)
@@ -110,7 +110,7 @@ class OnPlanes:
         level = Level(own, float(tops[top]), float(deviations[top]), p, rows)
         level.may_kink = own.has_tail and not rows[0].is_linear
         if system := self._system(own, parts, tops + BEYOND * deviations):
-            self.systems[own], start = system, system(np.zeros(len(rows)))[0]
+            self._systems[own], start = system, system(np.zeros(len(rows)))[0]
             level.value, level.deviation = system.exact(0.0), system.deviation
             level.combine = lambda shifts: ((found := system(shifts))[0] - start, found[1])
         elif len(parts) > 1:  # The deciding part stands for all.
