@@ -35,7 +35,7 @@ _MOST_ROUNDS, _PATIENCE = 40, 5
 _NEAR = 0.35
 # The back-offs together may cost this part of the objective. In logarithms of the probability each
 # is between these two: below the first it is dear, and above the second it is overcautious.
-_WORTH, _PRECISIONS = 0.0055, (0.085, 0.175)
+_WORTH, _PRECISIONS = 0.0055, (0.085, 0.16)
 # A design is settled if its levels' spare room is worth less than this part of the objective.
 _NEGLIGIBLE = 0.001
 # A driver among valleys is taken to be lost at so many times its usual runs, or at the least these.
