@@ -342,11 +342,14 @@ class CorrectedModels(Approximation):
 
     def _is_settled(self, before: _Round | None, last: _Round) -> bool:
         """Whether no further round would gain anything worth its runs."""
-        # A cautious step that has gained much was held back, as along a coil spring's valley.
-        is_cautious = any(control.is_cautious for control in self._controls.values())
-        gain = before.merit - last.merit if before and is_cautious else 0.0
-        if not self._is_informed or gain > _WORTH * abs(last.merit):
+        if not self._is_informed:
             return False
+        # A cautious step is held back, as along a coil spring's valley. Only one from a design that
+        # passes shows how much is left to gain.
+        if before and any(control.is_cautious for control in self._controls.values()):
+            gain = before.merit - last.merit if before.excess <= 0 else np.inf
+            if gain > _NEGLIGIBLE * abs(last.merit):
+                return False
         noises = {own: n for each in self._corrections for own, n in each.noises().items()}
         loose = [
             level
