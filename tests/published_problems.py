@@ -203,7 +203,7 @@ class AsSystem:
 WELD_SERIES = AsSystem(WELD, (5.69, 204.3, 210.7, 6.25), 2.6100)
 WELD_AS_ONE = replace(WELD_SERIES, is_max=True)
 HS113_SERIES = AsSystem(HS113, (2.13, 2.33, 8.69, 5.1, 0.91, 1.45, 1.4, 9.81, 8.14, 8.49), 28.270)
-IMPACT_SERIES = AsSystem(IMPACT, (0.66, 1.5, 0.73, 1.5, 0.76, 1.5, 0.5, 0.345, 0.192), 29.000)
+IMPACT_SERIES = AsSystem(IMPACT, (0.66, 1.5, 0.73, 1.5, 0.76, 1.5, 0.5, 0.345, 0.192), 28.947)
 
 
 class Tally(om.ExplicitComponent):
