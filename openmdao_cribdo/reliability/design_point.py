@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,3 +64,12 @@ class DesignPoint:
         """Whether faces meet here at an angle that no smooth limit state has."""
         ways = self.faces / np.maximum(np.linalg.norm(self.faces, axis=1, keepdims=True), 1e-300)
         return bool(self.slope and (ways @ ways.T).min() < 0.7)
+
+
+def count_regions(points: Iterable[DesignPoint]) -> int:
+    """Return the number of failure regions. Points in nearly one direction count once."""
+    ways: list[Array] = []
+    for direction in (point.direction for point in points):
+        if not ways or np.max(np.array(ways) @ direction) < 0.95:
+            ways.append(direction)
+    return len(ways)

@@ -31,7 +31,7 @@ from openmdao_cribdo.reliability.verdicts import Judgement
 # Lee and Jung's problem takes up to 30 rounds from the middle of its box. Once a design would pass,
 # so many more may fail to better it.
 _MOST_ROUNDS, _PATIENCE = 40, 5
-# A round that misses by less than this many standard deviations has come near enough to probe.
+# A round that misses by less than this many standard deviations is ready for a predictor.
 _NEAR = 0.35
 # The back-offs together may cost this part of the objective. In logarithms of the probability each
 # is between these two: below the first it is dear, and above the second it is overcautious.

@@ -15,7 +15,7 @@ from numpy.linalg import norm
 from scipy import special
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.reliability.design_point import DesignPoint
+from openmdao_cribdo.reliability.design_point import DesignPoint, count_regions
 from openmdao_cribdo.reliability.form import FARTHEST
 from openmdao_cribdo.reliability.importance.irregular import IrregularTail
 from openmdao_cribdo.reliability.importance.pilot import Draw, Pilot
@@ -84,13 +84,9 @@ class Adaptation:
     @property
     def region_count(self) -> int:
         """The number of failure regions found. One that entries or tails share counts once."""
-        ways, has_region = np.empty((0, self.pilot.points.shape[1])), False
-        for i in range(len(self.tails)):
-            has_region |= len(self._failing(i)) > 0
-            for point in self.design_points(i):
-                if (ways @ point.direction).max(initial=0) < 0.95:
-                    ways = np.vstack([ways, point.direction])
-        return max(len(ways), int(has_region))
+        tails = range(len(self.tails))
+        count = count_regions(point for i in tails for point in self.design_points(i))
+        return max(count, int(any(len(self._failing(i)) for i in tails)))
 
     def design_points(self, i: int) -> list[DesignPoint]:
         """Return a point for each region of a tail, or none if a sample shows that they mislead."""

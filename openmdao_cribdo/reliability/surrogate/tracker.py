@@ -10,7 +10,7 @@ from scipy import optimize, special
 from scipy.spatial.distance import cdist
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.reliability.design_point import DesignPoint
+from openmdao_cribdo.reliability.design_point import DesignPoint, count_regions
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.regions import BEYOND, Regions
 from openmdao_cribdo.reliability.requirement import Requirement
@@ -152,12 +152,8 @@ class Tracker:
 
     def region_count(self, requirements: Sequence[Requirement]) -> int:
         """The number of failure regions found. One that entries share counts once."""
-        ways = np.empty((0, self.search.runs.function.dimension))
-        for own in requirements:
-            for point in self.regions[own].distinct() if own.has_tail else ():
-                if (ways @ point.direction).max(initial=0) < 0.95:
-                    ways = np.vstack([ways, point.direction])
-        return len(ways)
+        tailed = (own for own in requirements if own.has_tail)
+        return count_regions(point for own in tailed for point in self.regions[own].distinct())
 
     def change(self, requirements: Sequence[Requirement], before: Pilot, after: Pilot) -> float:
         """By what part the slopes of their entries have changed at their points."""
