@@ -15,9 +15,6 @@ from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.rescaling import are_unlike
 from openmdao_cribdo.reliability.surrogate.estimator import ControlVariate
 
-# A verdict needs probes at its own design, or one where no variable differs by more than this part:
-# the column's last step of 8% can bring in another way to fail.
-_SAME = 0.01
 # The rounds make do with probes and a predictor until the variables have moved by this part of
 # their largest sizes, in the mean.
 _MOVED = 0.1
@@ -52,13 +49,9 @@ class Correction:
 
     def follow(self, runs: float) -> CorrectedModel:
         """Follow the design points to the present design, and correct the model there."""
-        design = self.model.design()
-        self._largest = np.maximum(self._largest, np.abs(design))
-        is_near = self._probed_at is not None and np.allclose(
-            design, self._probed_at, _SAME, 1e-12 * self._largest
-        )
+        self._largest = np.maximum(self._largest, np.abs(self.model.design()))
         self.is_informed &= self._is_close(self._informed_at)
-        self.estimator.locate(self.model.limit_state(), self._rng, is_near)
+        self.estimator.locate(self.model.limit_state(), self._rng)
         for faces in self.planes.kinked.values():
             faces.revisit(self.estimator.tracker)
         for own, regions in self.estimator.tracker.regions.items():

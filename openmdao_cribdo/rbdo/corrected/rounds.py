@@ -35,12 +35,12 @@ _MOST_ROUNDS, _PATIENCE = 40, 5
 _NEAR = 0.35
 # The back-offs together may cost this part of the objective. In logarithms of the probability each
 # is between these two: below the first it is dear, and above the second it is overcautious.
-_WORTH, _PRECISIONS = 0.0055, (0.085, 0.16)
+_WORTH, _PRECISIONS = 0.003, (0.085, 0.14)
 # A design is settled if its levels' spare room is worth less than this part of the objective.
 _NEGLIGIBLE = 0.001
 # A driver among valleys is taken to be lost at so many times its usual runs, or at the least these.
 _LOST, _LEAST_DRIVE = 5, 60
-# A back-off grows so after a stage that failed, and if the budget has room for one stage only.
+# A back-off grows so after a stage that failed.
 _WIDER = 1.4
 # An objective is refuted if it is outside an interval with this error.
 _REFUTED = 0.01
@@ -70,7 +70,7 @@ class _Record:
             self._lowest, self.idle = last.merit, 0
         if self.best is not None:  # A much better design that all but passes is worth its rounds.
             gain = self.best.merit - last.merit
-            self.idle += last.excess >= 1 or gain <= 2 * _WORTH * abs(self.best.merit)
+            self.idle += last.excess >= 1 or gain <= 4 * _WORTH * abs(self.best.merit)
 
 
 class CorrectedModels(Approximation):
@@ -216,15 +216,20 @@ class CorrectedModels(Approximation):
                 if self._controls[own].learn(level) and own not in correction.planes.kinked:
                     correction.planes.poor.add(own)
         self._round_cost += self.problem.runs + self.problem.gradients - start
-        if self._prices is not None:  # Choose the precision at which the back-offs are worth it.
-            limited = [level for level in self._levels() if level.requirement.is_limited]
-            cost = sum(abs(self._prices.of_levels.get(x.requirement, 0)) * x.scale for x in limited)
-            wanted = _WORTH * abs(self._prices.objective) / (cost or 1e-300)
-            for correction in self._corrections:
-                correction.estimator.precision = float(np.clip(wanted, *_PRECISIONS))
+        precision = self._precision()
+        for correction in self._corrections:
+            correction.estimator.precision = precision
         self._notice.update(self._corrections, self._round_cost)
         misses = (self._controls[level.requirement].miss for level in self._levels())
         return max(misses, default=0.0) if has_moved else np.inf
+
+    def _precision(self) -> float:
+        """Return that at which the back-offs are worth their runs; with no prices, a middling one."""
+        if self._prices is None:
+            return float(np.mean(_PRECISIONS))
+        limited = [level for level in self._levels() if level.requirement.is_limited]
+        cost = sum(abs(self._prices.of_levels.get(x.requirement, 0)) * x.scale for x in limited)
+        return float(np.clip(_WORTH * abs(self._prices.objective) / (cost or 1e-300), *_PRECISIONS))
 
     def _is_astray(self, last: _Round, solution: Solution) -> bool:
         """Whether the driver has lost its way. What misled it then becomes convex, or more so."""
@@ -271,7 +276,6 @@ class CorrectedModels(Approximation):
         for correction in self._corrections:
             estimator, corrected = correction.estimator, self.corrected[correction.model]
             forecasts = {} if error is None else estimator.forecasts(error, self._runs_for_each())
-            is_last_chance = self._runs_for_each() < 2 * estimator.foreseen()
             for own, level in corrected.levels.items():
                 control = self._controls[own]
                 # Importance sampling is sized for twice the precision, and its pilot is noisy.
@@ -281,7 +285,7 @@ class CorrectedModels(Approximation):
                 found = (
                     forecasts[own].back_off if own in forecasts else self.back_offs.get(own, usual)
                 )
-                found *= _WIDER ** (control.failed_stages + is_last_chance)
+                found *= _WIDER ** control.failed_stages
                 level.back_off = found if error and own.is_limited and np.isfinite(found) else 0.0
                 if own in self._apart:
                     prices = self._prices.of_entries.get(own) if self._prices else None

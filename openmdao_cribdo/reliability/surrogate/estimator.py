@@ -35,8 +35,8 @@ from openmdao_cribdo.reliability.surrogate.prediction import Prediction
 from openmdao_cribdo.reliability.surrogate.stage import estimates
 from openmdao_cribdo.reliability.surrogate.tracker import Tracker
 
-# A pilot serves until the slopes at the design points have changed by this part, and probes until
-# twice that. An objective's optimum is thrice as sensitive to its slope.
+# A pilot serves until the slopes at the design points have changed by this part. An objective's
+# optimum is thrice as sensitive to its slope.
 _SERVES = 0.15
 # A predictor whose errors are below this part of its scale gains nothing from a larger pilot.
 _GOOD, _MOST_PILOTS, _ROUGH_PILOT = 0.05, 6, 200
@@ -49,6 +49,8 @@ _NO_SLOPE = "has no slope: it is flat, jumps, fails to run or has no end of regi
 _SECOND_SEARCH = replace(THOROUGH, tolerance=0.1, corners=(128, 128), gradients=60)
 # The runs of a stage for one region, beyond the fewest, times its precision.
 _USUAL_STAGE = 8
+# A budget that has room for one stage only is to have this many times the runs that it should need.
+_IN_HAND = 1.4
 
 
 class ControlVariate(Estimator):
@@ -69,18 +71,21 @@ class ControlVariate(Estimator):
         self._without: list[Requirement] = []  # The irregular ones.
         self._notes: dict[Requirement, str] = {}
         self._is_stale = False  # Whether importance sampling has to adapt again.
-        self.pilots, self._is_probed, self._roughest = 0, False, np.inf
+        self.pilots, self.is_explored, self._roughest = 0, False, np.inf
 
-    def locate(self, state: LimitState, rng: np.random.Generator, is_near: bool = True) -> None:
-        """Follow the points and the pilot to another design. Probes serve if it ``is_near``."""
+    def locate(self, state: LimitState, rng: np.random.Generator) -> None:
+        """Follow the points and the pilot to another design.
+
+        Probes serve only their own: however short a step is, it may bring in a way to fail.
+        """
         if state is self.tracker.given:
             return
         self._pool_seed = self._pool_seed or int(rng.integers(1, 2**63))
         rescaling = self.tracker.state and self.tracker.rescaling
         self.tracker.locate(state, rng)
         if rescaling not in (None, self.tracker.rescaling):  # What is known is in other units.
-            self.pilot, self._anchors, is_near = None, None, False
-        self._is_probed &= is_near
+            self.pilot = self._anchors = None
+        self.is_explored = False
         self.prediction, before, runs = None, self._anchors, self.tracker.search.runs
         if before is None:
             return
@@ -91,7 +96,6 @@ class ControlVariate(Estimator):
             after = Pilot.linearised(runs, before.points)
             self._moved += self.tracker.change(self._predicted, before, after)
             self.pilot, self._anchors = self.pilot and self.pilot.moved(before, after), after
-        self._is_probed &= bool(kept.any()) and self._moved < 2 * _SERVES
         if not (kept.any() and self._moved < _SERVES and self._is_covered):
             self.pilot = None
 
@@ -102,11 +106,6 @@ class ControlVariate(Estimator):
         if not new or self._anchors is None:
             return True
         return bool(cdist(new, self._anchors.points).min(axis=1, initial=np.inf).max() < 1.5)
-
-    @property
-    def is_explored(self) -> bool:
-        """Whether its probes serve at the design last located."""
-        return self._is_probed
 
     def foreseen(self) -> float:
         """Return about the runs and gradients that it will still take."""
@@ -148,10 +147,10 @@ class ControlVariate(Estimator):
     ) -> None:
         self.locate(state, rng)
         tracker, start = self.tracker, self.tracker.search.runs.count
-        if may_probe and not self._is_probed:
+        if may_probe and not self.is_explored:
             progress.foresee(self.foreseen(), "the design points have moved")
             progress.stage("probing for other ways to fail")
-            self._is_probed, self._is_stale, self._screened, self.prediction = True, True, {}, None
+            self.is_explored, self._is_stale, self._screened, self.prediction = True, True, {}, None
             tracker.explore()
             self._screen(*tracker.search.probed)
             self.pilot = self.pilot if self._is_covered else None
@@ -205,7 +204,8 @@ class ControlVariate(Estimator):
                 else count
                 for own, count in counts.items()
             }
-            part = min(runs / max(self.prediction.visits(binding).sum(), 1), 1.0)
+            planned = _IN_HAND * max(self.prediction.visits(binding).sum(), 1)
+            part = min((runs - self._probing_cost) / planned, 1.0)
             found = {
                 own: Forecast(*map(float, limited[own].forecast(max(part * count, 5), error)))
                 for own, count in counts.items()
