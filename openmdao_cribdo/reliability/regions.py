@@ -62,7 +62,7 @@ class Regions:
         may_screen: bool = False,
     ) -> None:
         self.requirement, self.level, self.radius = requirement, level, radius
-        self.may_screen = may_screen
+        self.may_screen, self.ceiling = may_screen, np.inf  # The level never rises above that.
         self.points: list[DesignPoint] = []
         # If it is given, a point also explains what its plane in the inputs' own units does.
         self.state: LimitState | None = None
@@ -100,7 +100,7 @@ class Regions:
 
     def extend(self, points: list[DesignPoint], level: float = -np.inf) -> None:
         """Take points of regions that are not yet known, and the level if it is higher."""
-        self.level = max(self.level, level)
+        self.level = max(self.level, min(level, self.ceiling))
         self.points = sorted(map(self._at_level, self.points + points), key=lambda p: p.index)
 
     def add(self, point: DesignPoint) -> bool:

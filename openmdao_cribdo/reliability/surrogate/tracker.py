@@ -80,8 +80,11 @@ class Tracker:
         runs.tracked = np.unique(np.concatenate([runs.tracked, *(r.entries for r in self.near)]))
 
     def explore(self) -> None:
-        """Probe for further regions. A screened requirement that has one nearby joins."""
+        """Probe for further regions."""
         assert self.state is not None
+        # A corner is high on the sphere but holds little, and must not hide the regions below it.
+        for own, regions in self.regions.items():
+            regions.ceiling = np.inf if own.level is None else own.level
         if self.regions:
             with self.state.probing():
                 self.search.explore()
