@@ -33,9 +33,10 @@ from openmdao_cribdo.reliability.verdicts import Judgement
 _MOST_ROUNDS, _PATIENCE = 40, 5
 # A round that misses by less than this many standard deviations is ready for a predictor.
 _NEAR = 0.35
-# The back-offs together may cost this part of the objective. In logarithms of the probability each
-# is between these two: below the first it is dear, and above the second it is overcautious.
-_WORTH, _PRECISIONS = 0.003, (0.085, 0.14)
+# A stage's runs go as one over its back-off, so the best back-off goes as one over the root of its
+# price. This factor gives the column 0.45%. In logarithms of the probability it is between the
+# other two: below the first it is dear, and above the second it is overcautious.
+_WORTH, _PRECISIONS = 3.7e-4, (0.085, 0.14)
 # A design is settled if its levels' spare room is worth less than this part of the objective.
 _NEGLIGIBLE = 0.001
 # A driver among valleys is taken to be lost at so many times its usual runs, or at the least these.
@@ -70,7 +71,7 @@ class _Record:
             self._lowest, self.idle = last.merit, 0
         if self.best is not None:  # A much better design that all but passes is worth its rounds.
             gain = self.best.merit - last.merit
-            self.idle += last.excess >= 1 or gain <= 4 * _WORTH * abs(self.best.merit)
+            self.idle += last.excess >= 1 or gain <= 10 * _NEGLIGIBLE * abs(self.best.merit)
 
 
 class CorrectedModels(Approximation):
@@ -229,7 +230,8 @@ class CorrectedModels(Approximation):
             return float(np.mean(_PRECISIONS))
         limited = [level for level in self._levels() if level.requirement.is_limited]
         cost = sum(abs(self._prices.of_levels.get(x.requirement, 0)) * x.scale for x in limited)
-        return float(np.clip(_WORTH * abs(self._prices.objective) / (cost or 1e-300), *_PRECISIONS))
+        wanted = np.sqrt(_WORTH * abs(self._prices.objective) / (cost or 1e-300))
+        return float(np.clip(wanted, *_PRECISIONS))
 
     def _is_astray(self, last: _Round, solution: Solution) -> bool:
         """Whether the driver has lost its way. What misled it then becomes convex, or more so."""
