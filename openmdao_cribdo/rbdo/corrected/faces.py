@@ -34,14 +34,14 @@ class Face(NamedTuple):
         return self.part.entry == other.part.entry and bool(are_alike(*slopes))
 
 
-def displaced(earlier: list[Face], seen: list[Face]) -> list[Face]:
-    """Return the earlier faces of the same design that are like none of those seen now."""
+def differ(earlier: list[Face], seen: list[Face]) -> bool:
+    """Whether probes at one design have shown an entry to have a face unlike those it had."""
     if not earlier or not np.array_equal(earlier[0].design, seen[0].design):
-        return []
+        return False
     by_entry: dict[int, list[Face]] = {}
-    for face in seen:
+    for face in earlier:
         by_entry.setdefault(face.part.entry, []).append(face)
-    return [old for old in earlier if not any(map(old.is_like, by_entry[old.part.entry]))]
+    return not all(any(map(new.is_like, by_entry.get(new.part.entry, [new]))) for new in seen)
 
 
 class Faces:

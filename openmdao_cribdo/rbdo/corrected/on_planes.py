@@ -6,7 +6,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.rbdo.corrected.faces import Face, Faces, displaced
+from openmdao_cribdo.rbdo.corrected.faces import Face, Faces, differ
 from openmdao_cribdo.rbdo.corrected.model import CorrectedModel, Level, Row, gains, sizes
 from openmdao_cribdo.rbdo.corrected.systems import SystemLevel, deciding
 from openmdao_cribdo.rbdo.corrected.tilts import tail_tilts
@@ -84,14 +84,15 @@ class OnPlanes:
         return level.value + level.back_off + rise - shifts
 
     def _with_hidden(self, own: Requirement, parts: list[Part]) -> list[Part]:
-        """Add the faces of a kinked one, as it also is if a new region has displaced a part."""
+        """Add the faces of a kinked one, as it also is once probes have found a further face."""
         if not (self._has_gradients and own.has_tail):
             return parts
         design, centres = self._model.design(), {u.tobytes() for u in self._tracker.centres(own)}
         seen = [Face(q, self._slopes[q.point.tobytes(), q.entry], design) for q in parts]
-        if own not in self.kinked and (lost := displaced(self._seen.get(own, []), seen)):
-            self.kinked[own] = Faces(self._model, self._tracker.radius(own), lost)
-        self._seen[own] = [face for face in seen if face.part.point.tobytes() in centres]
+        near = [face for face in seen if face.part.point.tobytes() in centres]
+        if own not in self.kinked and near and differ(earlier := self._seen.get(own, []), near):
+            self.kinked[own] = Faces(self._model, self._tracker.radius(own), earlier)
+        self._seen[own] = near
         if own not in self.kinked:
             return parts
         faces = self.kinked[own].with_hidden(seen)

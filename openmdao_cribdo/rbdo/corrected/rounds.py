@@ -225,7 +225,7 @@ class CorrectedModels(Approximation):
         return max(misses, default=0.0) if has_moved else np.inf
 
     def _precision(self) -> float:
-        """Return that at which the back-offs are worth their runs; with no prices, a middling one."""
+        """Return that at which the back-offs are worth their runs, or else a middling one."""
         if self._prices is None:
             return float(np.mean(_PRECISIONS))
         limited = [level for level in self._levels() if level.requirement.is_limited]
@@ -287,7 +287,7 @@ class CorrectedModels(Approximation):
                 found = (
                     forecasts[own].back_off if own in forecasts else self.back_offs.get(own, usual)
                 )
-                found *= _WIDER ** control.failed_stages
+                found *= _WIDER**control.failed_stages
                 level.back_off = found if error and own.is_limited and np.isfinite(found) else 0.0
                 if own in self._apart:
                     prices = self._prices.of_entries.get(own) if self._prices else None

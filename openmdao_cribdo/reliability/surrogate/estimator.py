@@ -29,7 +29,6 @@ from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.screened import Planes, ScreenedEstimate
 from openmdao_cribdo.reliability.search import THOROUGH
 from openmdao_cribdo.reliability.surrogate import sizing
-from openmdao_cribdo.reliability.surrogate.mean import PredictedMean
 from openmdao_cribdo.reliability.surrogate.pilot import Pilot, first_pilot
 from openmdao_cribdo.reliability.surrogate.prediction import Prediction
 from openmdao_cribdo.reliability.surrogate.stage import estimates
@@ -44,6 +43,7 @@ _GOOD, _MOST_PILOTS, _ROUGH_PILOT = 0.05, 6, 200
 _POOR = 1200
 # The runs for that: the fewest with which it can start, and the most for its search and a stage.
 _IRREGULAR = 3000, 6000
+_TOO_POORLY = "is predicted too poorly"
 _NO_SLOPE = "has no slope: it is flat, jumps, fails to run or has no end of regions"
 # Its search comes after a frugal one, and leaves most of the work to its pilot.
 _SECOND_SEARCH = replace(THOROUGH, tolerance=0.1, corners=(128, 128), gradients=60)
@@ -157,8 +157,7 @@ class ControlVariate(Estimator):
         self.predict(rng, runs - (tracker.search.runs.count - start))
         left = runs - (tracker.search.runs.count - start)
         if self.prediction is not None:
-            self._give_up(self._poor(left), "is predicted too poorly")
-            self.prediction.of = {own: self.prediction.of[own] for own in self._predicted}
+            self._give_up(self._poor(left), _TOO_POORLY)
         if self._without and self._is_stale:
             if self.irregular is None or self.irregular.requirements != self._without:
                 self.irregular = ImportanceSampling(self._without)
@@ -184,13 +183,12 @@ class ControlVariate(Estimator):
         with tracker.state.probing():
             centres = np.unique([u for own in predicted for u in tracker.centres(own)], axis=0)
             self._anchors = Pilot.linearised(tracker.search.runs, centres)
-            if self.pilot is not None:
-                self.prediction = self._fitted()
+            found = self.pilot and self._fitted()
             # A pilot that has been carried here may have lost its accuracy on the way.
-            if self.prediction is None or (
-                self._moved and self.prediction.roughness > self._roughest
-            ):
-                self._learn(centres, rng, runs)
+            if not found or (self._moved and (found.flat or found.roughness > self._roughest)):
+                found = self._learn(centres, rng, runs)
+        self.prediction = found
+        self._give_up(found.flat, _TOO_POORLY)
 
     def forecasts(self, error: float, runs: float) -> dict[Requirement, Forecast]:
         """Foresee the economical stage for limits that all bind, within so many runs."""
@@ -272,6 +270,8 @@ class ControlVariate(Estimator):
         for own in requirements:
             self._without = [*self._without, own]
             self._is_stale = True
+            if self.prediction is not None:
+                self.prediction.of.pop(own, None)
             progress.foresee(_IRREGULAR[0], f"the tail of {own.label} {why}")
             self._notes[own] = f"Importance sampling took over for {own.name!r}, whose tail {why}."
 
@@ -301,7 +301,7 @@ class ControlVariate(Estimator):
             with state.probing():
                 tracker.search.follow(points, values)
 
-    def _learn(self, centres: Array, rng: np.random.Generator, runs: float) -> None:
+    def _learn(self, centres: Array, rng: np.random.Generator, runs: float) -> Prediction:
         """Fit the predictor to a new pilot, which grows while it saves more than it costs."""
         evaluations = self.tracker.search.runs
         start, self._moved, self.pilots = evaluations.count, 0.0, self.pilots + 1
@@ -328,6 +328,7 @@ class ControlVariate(Estimator):
             self.pilot += Pilot.of(points, evaluations.values(points))
             self.prediction, wanted = self._fitted(self.prediction), total
         self._roughest = 1.5 * max(self.prediction.roughness, _GOOD)
+        return self.prediction
 
     def _fitted(self, earlier: Prediction | None = None) -> Prediction:
         """The pool has the same numbers each time, so a design that stays keeps its levels."""
@@ -348,16 +349,12 @@ class ControlVariate(Estimator):
         assert self.prediction is not None
         found = []
         for own, each in self.prediction.of.items():
-            if isinstance(each, PredictedMean):
-                continue
-            is_wild = each.is_flat or self.prediction.error(own) > each.deviation / each.scale
-            if is_wild and (each.is_flat or runs > _IRREGULAR[0]):
+            error = self.prediction.error(own) if own.has_tail else 0.0
+            is_dear = error > 4 * _GOOD and self._foreseen(own) > _POOR
+            if runs > _IRREGULAR[0] and (is_dear or error * each.scale > each.deviation):
                 found.append(own)
-            elif self._foreseen(own) > _POOR and self.prediction.error(own) > 4 * _GOOD:
-                if runs > _IRREGULAR[0]:
-                    found.append(own)
-                else:
-                    self._notes[own] = f"{own.name!r} is predicted poorly, so its back-off is wide."
+            elif is_dear:
+                self._notes[own] = f"{own.name!r} is predicted poorly, so its back-off is wide."
         return found
 
     def _visits(self, error: float) -> Array:

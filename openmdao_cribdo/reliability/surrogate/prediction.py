@@ -116,6 +116,11 @@ class Prediction:
         """The largest error of any requirement, as a part of its scale."""
         return max(map(self.error, self.of), default=0.0)
 
+    @property
+    def flat(self) -> list[Requirement]:
+        """Those whose predicted tail has no scale, and so is of no use."""
+        return [own for own, each in self.of.items() if own.has_tail and each.is_flat]
+
     def error(self, own: Requirement) -> float:
         """Return a requirement's error as a part of its scale; 1 or more if no run bears it out.
 
