@@ -41,13 +41,12 @@ class WeightedSamples(OnSamples):
         super().__init__(problem, estimators, budget)
         self._samplers = {m: e for m, e in estimators.items() if isinstance(e, ImportanceSampling)}
         self._rng, self._screening = rng, screening
-        # For each model the driver's proposal, its points, and the variance that was expected.
-        self._drawn: dict[Model, tuple[Proposal, Array, float]] = {}
+        # For each model the driver's proposal and its points.
+        self._drawn: dict[Model, tuple[Proposal, Array]] = {}
         self._is_settled, self._sizes = False, np.empty(0)
 
     def solve(self, error: float | None) -> Solution:
         problem = self.problem
-        self._is_settled = self._is_settled and not self._stage_found_more()
         if not self._drawn:
             problem.prepare(with_samples=False)
             self._adapt(*_ROUGH)
@@ -80,7 +79,7 @@ class WeightedSamples(OnSamples):
             )
             size = count * 2 ** min(round(np.log2(needed)), _MOST_DOUBLINGS)
             points = proposal.draw(size, "sobol", self._rng)
-            self._drawn[model] = proposal, points, variance
+            self._drawn[model] = proposal, points
             is_limited = any(own.is_limited for own in model.requirements)
             samples[model] = self._samples(model, under_fit=not is_limited)
             if model.fit is not None and is_limited:
@@ -92,7 +91,7 @@ class WeightedSamples(OnSamples):
 
     def _samples(self, model: Model, under_fit: bool) -> tuple[Array, Array]:
         """Return the points, and their masses under the fit or else the widened fit."""
-        proposal, points, _ = self._drawn[model]
+        proposal, points = self._drawn[model]
         mass = proposal.likelihood_ratios(points) / len(points)
         if model.fit is None:
             return points, mass
@@ -109,7 +108,7 @@ class WeightedSamples(OnSamples):
 
     def _hand_on(self) -> None:
         """Give the next search the heaviest samples in each tail at the new design."""
-        for model, (_, points, _) in self._drawn.items():
+        for model, (_, points) in self._drawn.items():
             sampler, rows = self._samplers[model], set[int]()
             for own in sampler.tailed:
                 g = self.problem.sampled(own)
@@ -120,16 +119,6 @@ class WeightedSamples(OnSamples):
                     rows.update(heavy[mass[heavy] > 0.02 * mass.sum()])
             assert sampler.adaptation is not None
             sampler.adaptation.seen_in_tail = points[sorted(rows)]
-
-    def _stage_found_more(self) -> bool:
-        """Whether the last stage met a part of a limit's tail that the driver's samples lack."""
-        for model, (proposal, _, variance) in self._drawn.items():
-            adaptation = self._samplers[model].adaptation
-            for tail in adaptation.tails if adaptation else ():
-                is_near = tail.probability > 0.3 * (tail.requirement.p or 0) and tail.weights.any()
-                if is_near and tail.variance(proposal) > 10 * max(variance, _USUAL_VARIANCE):
-                    return True
-        return False
 
     def _tail_sizes(self) -> Array:
         sizes = []

@@ -67,9 +67,7 @@ class Estimate(ABC):
     notes: list[str] = field(default_factory=list)
     design_points: list[DesignPoint] = field(default_factory=list)
     reliability_index: float | None = None
-    is_rescaled: bool = (
-        False  # If so its PoF is right, but its levels are in no unit of the user's.
-    )
+    is_rescaled: bool = False  # If so its PoF is right, but its levels are in no real unit.
 
     @abstractmethod
     def interval(self, measure: str, error: float) -> Interval:

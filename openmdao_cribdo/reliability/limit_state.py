@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -84,7 +83,31 @@ class LimitState(ABC):
         """
         return (np.arange(self.dimension) == inputs[:, None]).astype(float)
 
-    @contextmanager
-    def probing(self) -> Iterator[None]:
+    def probing(self) -> AbstractContextManager[None]:
         """Span runs that may fail without an error: a probe goes where no sample ever may."""
-        yield
+        return nullcontext()
+
+
+class Derived(LimitState):
+    """Another's runs, with their points or their values mapped by a subclass."""
+
+    def __init__(self, inner: LimitState) -> None:
+        self.inner, self.dimension, self.size = inner, inner.dimension, inner.size
+        self.is_continuous, self.fit = inner.is_continuous, inner.fit
+
+    @property
+    def has_gradients(self) -> bool:  # type: ignore[override]
+        return self.inner.has_gradients
+
+    @property
+    def failed(self) -> int:  # type: ignore[override]
+        return self.inner.failed
+
+    def inputs(self, points: Array) -> Array:
+        return self.inner.inputs(points)
+
+    def extremes(self, inputs: Array) -> Array:
+        return self.inner.extremes(inputs)
+
+    def probing(self) -> AbstractContextManager[None]:
+        return self.inner.probing()

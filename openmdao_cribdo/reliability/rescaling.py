@@ -8,14 +8,13 @@ predictor nor a driver.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.design_point import DesignPoint
-from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.reliability.limit_state import Derived, LimitState
 from openmdao_cribdo.reliability.regions import Regions
 from openmdao_cribdo.reliability.requirement import Requirement
 
@@ -78,33 +77,19 @@ def _nearest(regions: Regions) -> dict[int, DesignPoint]:
     return {point.cut_set[0]: point for point in regions.points[::-1] if point.slope}
 
 
-class _Rescaled(LimitState):
+class _Rescaled(Derived):
     def __init__(self, inner: LimitState, rescaling: Rescaling) -> None:
-        self._inner, self._rescaling = inner, rescaling
-        self.dimension, self.size, self.fit = inner.dimension, inner.size, inner.fit
-        self.has_gradients, self.is_continuous = inner.has_gradients, inner.is_continuous
+        super().__init__(inner)
+        self._rescaling = rescaling
         self.coarse = inner.coarse and rescaling.applied_to(inner.coarse)
 
-    @property
-    def failed(self) -> int:  # type: ignore[override]
-        return self._inner.failed
-
     def values(self, points: Array) -> Array:
-        return self._rescaling(self._inner.values(points))
+        return self._rescaling(self.inner.values(points))
 
     def linearize(self, points: Array, entries: Array) -> tuple[Array, Array]:
-        values, gradients = self._inner.linearize(points, entries)
+        values, gradients = self.inner.linearize(points, entries)
         return self._rescaling(values), gradients * self._rescaling.factors[entries, None]
 
     def by_design(self, points: Array, entries: Array) -> tuple[Array, Array]:
-        values, gradients = self._inner.by_design(points, entries)
+        values, gradients = self.inner.by_design(points, entries)
         return self._rescaling(values), gradients * self._rescaling.factors[entries, None]
-
-    def inputs(self, points: Array) -> Array:
-        return self._inner.inputs(points)
-
-    def extremes(self, inputs: Array) -> Array:
-        return self._inner.extremes(inputs)
-
-    def probing(self) -> AbstractContextManager[None]:  # type: ignore[override]
-        return self._inner.probing()

@@ -19,6 +19,7 @@ from openmdao_cribdo.reliability.design_point import DesignPoint
 from openmdao_cribdo.reliability.evaluations import Evaluations
 from openmdao_cribdo.reliability.form import FARTHEST, FORM
 from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.reliability.proposal import EXCESS_REACH
 from openmdao_cribdo.reliability.rays import RaySearch
 from openmdao_cribdo.reliability.regions import BEYOND, Regions, Start
 from openmdao_cribdo.reliability.sharing import FAR, share
@@ -40,7 +41,6 @@ class Effort:
     most_extremes : with more inputs than this the corners stand in for each input's extremes
     patience : the number of searches from each kind of probe that may find nothing new
     gradients : about the most to take for each kind of probe; values alone then have to serve
-    least_reach : how far probes go even where failure is common
     """
 
     tolerance: float
@@ -49,7 +49,6 @@ class Effort:
     most_extremes: float
     patience: int
     gradients: int
-    least_reach: float = 0.0
 
 
 # The corners are those that benchmarks/few_runs_honesty.py needs for its hidden regions.
@@ -76,7 +75,7 @@ class Search:
         # The probes, as far as they were in a tail or are few, and the values there.
         self.probed = np.empty((0, function.dimension)), np.empty((0, function.size))
         self._rng, self._origin = rng, np.zeros(function.dimension)
-        self._last_run, self._reach = np.inf, 0.0
+        self._last_run = np.inf
 
     @property
     def points(self) -> list[list[DesignPoint]]:
@@ -115,24 +114,17 @@ class Search:
             self._probe_at(reach, corners)
         self._probe([self._mirrors()], self.effort.gradients // 2)
 
-    def reach(self, index: float) -> None:
-        """Probe farther out if a tail has proved to be as rare as a plane at this distance."""
-        if (reach := min(index + BEYOND, FARTHEST - 1)) > self._reach + 1.2:
-            self._probe_at(reach, self._corners(reach))
-
     def follow(self, points: Array, values: Array) -> None:
         """Search from those of these runs that the points found do not explain."""
-        before = sum(map(len, self.points))
         self._pursue(self._starts(points, values), self.effort.gradients // 5)
-        if sum(map(len, self.points)) > before:
-            self._probe([self._mirrors()], self.effort.gradients // 5)
 
     def _reaches(self) -> list[float]:
         """Return how far to probe. Tails at similar depths share their probes."""
         nearest = np.array([regions.nearest for regions in self.regions])
         # Where the origin fails, the distance says nothing of how rare failure is.
         wanted = np.where(nearest < 0, 3.0, nearest) + BEYOND
-        wanted = np.clip(wanted, self.effort.least_reach, FARTHEST - 1)
+        least = EXCESS_REACH * any(regions.requirement.is_excess for regions in self.regions)
+        wanted = np.clip(wanted, least, FARTHEST - 1)
         reaches: list[float] = []
         for reach in np.sort(wanted)[::-1]:
             if not reaches or reach < reaches[0] - 3:
@@ -166,7 +158,7 @@ class Search:
             self.runs.at([self._origin, *points, *self._mirrors()])
 
     def _probe_at(self, reach: float, corners: Array) -> None:
-        effort, self._reach = self.effort, max(self._reach, reach)
+        effort = self.effort
         self._probe(self._extremes(reach), effort.gradients)
         for turn in range(_MOST_TURNS):
             before = [len(regions.within(0.7)) for regions in self.regions]

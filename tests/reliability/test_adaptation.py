@@ -37,7 +37,7 @@ def test_hard_cases_are_within_narrow_intervals(name, gradients, at_threshold):
     found = pof(g, 0.0, 1e-3)
     assert 0.4 * case.pof < found.lower <= case.pof <= found.upper < 2.5 * case.pof
     assert function.runs <= 15_000 * max(1, case.dimension / 20)
-    assert not list(objections(exploration, 0, g, exploration.search.runs.function))
+    assert not list(objections(exploration, 0, g))
 
 
 def test_memory_grows_no_faster_than_the_number_of_inputs():
@@ -66,18 +66,7 @@ def test_samples_that_miss_a_region_are_objected_to():
     function = case.plain()
     exploration = explored(function, case.pof)
     gentle = Proposal.at(exploration.points[0][1].point[None], np.ones(1))
-    assert "the pilot samples" in objections(
-        exploration, 0, judged(function, gentle, 9000), function
-    )
-
-
-def test_a_pilot_at_another_design_objects_only_by_failures_that_are_still_there():
-    earlier = explored(Plain(lambda u: mean_of(u) - 3.0, 4), 1e-3)
-    safer = Plain(lambda u: mean_of(u) - 3.6, 4)
-    seen = judged(safer, earlier.proposal, 9000)
-    assert "the pilot samples" in objections(earlier, 0, seen, earlier.search.runs.function)
-    assert not list(objections(earlier, 0, seen, safer))
-    assert "the pilot samples" in objections(earlier, 0, seen, Plain(lambda u: mean_of(u) - 3, 4))
+    assert "the pilot samples" in objections(exploration, 0, judged(function, gentle, 9000))
 
 
 def test_likelihood_ratios_are_those_of_scipy():

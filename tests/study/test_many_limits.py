@@ -2,6 +2,7 @@
 
 import logging
 import re
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -119,6 +120,27 @@ def test_a_way_to_fail_that_the_last_step_brings_in_is_found(seed):
     assert optimized(prob, seed=seed).verdict == "holds"
     assert ShortColumn(*prob["x"]).bpof() + stats.norm.sf(index(prob["x"])) <= 1e-6
     assert log.total() <= 4000
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_way_to_fail_within_the_shortest_step_is_found(seed):
+    """A tolerance of 0.05%, and a mode that exists only about the optimum found without it."""
+
+    def solved(index):
+        def either(x, z):
+            fit = (100 - x[0]) / 0.05 + z[0] + 0.3 * np.sin(2 * z[1])
+            return max(fit, z[2] - index(x[0].real), key=np.real)
+
+        inputs = cr.Uncertainty({"z": cr.normal(np.zeros(3), 1)})
+        risk = cr.PoFComp(threshold=0.0, limit=1e-4)
+        prob, _ = counted_problem(either, inputs, risk, (100.5,), ([99], [102]))
+        with warnings.catch_warnings(action="ignore", category=cr.RiskWarning):
+            return optimized(prob, seed=seed, max_model_runs=1500).verdict, prob["x"][0]
+
+    verdict, first = solved(lambda x: 100.0)
+    assert verdict == "holds"
+    verdict, x = solved(lambda x: 3 + 1e4 * abs(x - first))
+    assert verdict != "holds" or stats.norm.sf(3 + 1e4 * abs(x - first)) < 1e-4
 
 
 def test_the_column_takes_25_rounds_of_32_workers():

@@ -6,7 +6,7 @@ import pytest
 from few_runs_cases import column_state, counted_column
 from misleading_cases import over_its_limit
 from oracles import ShortColumn
-from plain_functions import expectation
+from plain_functions import CASES, expectation
 from rare_cases import HardCase, standard
 from scipy import stats
 
@@ -21,6 +21,16 @@ def judged(risks, **options):
     prob.setup().final_setup()
     log.clear()
     return cr.certify(prob, surrogate=True, seed=0), log
+
+
+def test_a_corner_does_not_hide_the_plane_below_it():
+    known = CASES["corner behind a plane"]
+    case = HardCase(lambda x: known.formula(x), {"x": standard(known.dimension)}, 0.0, known.pof)
+    prob = case.problem({"risk": cr.PoFComp(threshold=0.0, limit=2 * known.pof)}).setup()
+    found = cr.certify(prob, surrogate=True, seed=0)
+    assert (found.verdict, found.risks["mc.risk"].method) == ("holds", "surrogate")
+    assert found.risks["mc.risk"].estimate == pytest.approx(known.pof, rel=0.1)
+    assert found.model_runs < 600
 
 
 def test_all_four_measures_from_one_set_of_runs():

@@ -86,6 +86,28 @@ def test_a_huge_rare_loss_is_found_whatever_the_partials_say(slopes, gentle):
     assert found.verdict == "violated" and risk.lower <= 71.45 + 1.755 * gentle <= risk.upper
 
 
+RARE_LOSSES = {
+    "step": (lambda x: 1e8 * (x[:, 5] > 5), 1e8 * stats.norm.sf(5)),
+    "corner": (lambda x: 1e6 * (x[:, 4:6].min(axis=1) > 2.7), 1e6 * stats.norm.sf(2.7) ** 2),
+    "ramp": (
+        lambda x: 1e8 * np.maximum(x[:, 5] - 4.5, 0),
+        1e8 * (stats.norm.pdf(4.5) - 4.5 * stats.norm.sf(4.5)),
+    ),
+}
+
+
+@pytest.mark.parametrize("method", ["importance_sampling", "surrogate"])
+@pytest.mark.parametrize("name", RARE_LOSSES)
+def test_a_loss_far_beyond_a_common_tail_counts_in_its_superquantile(name, method):
+    loss, expected = RARE_LOSSES[name]
+    case = HardCase(lambda x: x[:, 0] + loss(x), {"x": standard(12)}, 0, 0)
+    prob = case.problem({"risk": cr.SuperquantileComp(alpha=0.9, limit=10)}).setup()
+    for seed in range(3):
+        found = cr.certify(prob, seed=seed, **{method: True})
+        assert found.verdict == "violated"
+        assert found.risks["mc.risk"].estimate == pytest.approx(1.755 + expected / 0.1, rel=0.5)
+
+
 @pytest.mark.parametrize("kind", [cr.PoFComp, cr.BPoFComp, cr.SuperquantileComp])
 def test_the_design_point_is_that_of_openturns(kind):
     ot = pytest.importorskip("openturns")

@@ -10,14 +10,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
 from scipy import stats
 
 from openmdao_cribdo._typing import Array
-from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.reliability.limit_state import Derived, LimitState
 from openmdao_cribdo.uncertainty.fit_draws import FitDraws
 from openmdao_cribdo.uncertainty.joint import JointDistribution
 
@@ -87,24 +86,15 @@ class FitError:
         return FitDraws.side_by_side(parts)
 
 
-class Widened(LimitState):
+class Widened(Derived):
     """The ``inner`` limit state, as a function of the standard normals of the widened fit."""
 
     fit: FitError
 
     def __init__(self, inner: LimitState, fit: FitError) -> None:
-        self.inner, self.fit, self._wide = inner, fit, fit.wide
-        self.dimension, self.size = inner.dimension, inner.size
-        self.is_continuous = inner.is_continuous
-        self.coarse = None if inner.coarse is None else Widened(inner.coarse, fit)
-
-    @property
-    def has_gradients(self) -> bool:  # type: ignore[override]
-        return self.inner.has_gradients
-
-    @property
-    def failed(self) -> int:  # type: ignore[override]
-        return self.inner.failed
+        super().__init__(inner)
+        self.fit, self._wide = fit, fit.wide
+        self.coarse = inner.coarse and Widened(inner.coarse, fit)
 
     def values(self, points: Array) -> Array:
         return self.inner.values(self._wide.to_fitted(points, 0))
@@ -118,11 +108,3 @@ class Widened(LimitState):
 
     def inputs(self, points: Array) -> Array:
         return self.inner.inputs(self._wide.to_fitted(points, 0))
-
-    def extremes(self, inputs: Array) -> Array:
-        return self.inner.extremes(inputs)
-
-    @contextmanager
-    def probing(self) -> Iterator[None]:
-        with self.inner.probing():
-            yield

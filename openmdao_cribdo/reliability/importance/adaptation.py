@@ -8,7 +8,6 @@ are of no use, and all are fitted to the pilot's tail, which widens them where i
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import norm
@@ -21,14 +20,14 @@ from openmdao_cribdo.reliability.importance.irregular import IrregularTail
 from openmdao_cribdo.reliability.importance.pilot import Draw, Pilot
 from openmdao_cribdo.reliability.importance.tail import Tail
 from openmdao_cribdo.reliability.limit_state import LimitState
-from openmdao_cribdo.reliability.proposal import EXCESS_REACH, Proposal
+from openmdao_cribdo.reliability.proposal import Proposal
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.search import THOROUGH, Effort, Search
 
 # The runs of an adaptation and its certificate together: as a rule, and at most for an ordinary
 # problem. The certificate's count aims at this relative standard error.
 _USUAL_RUNS, _MOST_RUNS, _FEWEST_SAMPLES, _PRECISION = 8_800, 13_800, 4_000, 0.04
-_PILOT, _MOST_ROUNDS, _PLANE_VARIANCE = 512, 8, 8
+_PILOT, _MOST_ROUNDS = 512, 8
 
 
 class Adaptation:
@@ -50,8 +49,6 @@ class Adaptation:
         most_runs: int = _MOST_RUNS,
     ) -> None:
         dimension = function.dimension
-        if any(requirement.is_excess for requirement in requirements):
-            effort = replace(effort, least_reach=EXCESS_REACH)
         self.tails = [Tail(each, dimension, anchored, at_limit) for each in requirements]
         self.search = Search(function, [tail.sought() for tail in self.tails], rng, effort)
         self.pilot, self._rng = Pilot(dimension, function.size), rng
@@ -123,16 +120,8 @@ class Adaptation:
     @property
     def variance(self) -> float:
         """The largest relative variance of one sample, by each tail's urgency."""
-        proposal, total = self.proposal, sum(tail.urgency for tail in self.tails)
-        found = [
-            # Among many tails, each has too few of the pilot's samples to tell.
-            _PLANE_VARIANCE * total
-            if total > 3 and tail.is_planar and tail.effective_size < 20
-            else tail.urgency * tail.variance(proposal)
-            for tail in self.tails
-            if tail.weights.any()
-        ]
-        return max(found, default=0.0)
+        proposal, met = self.proposal, [tail for tail in self.tails if tail.weights.any()]
+        return max((tail.urgency * tail.variance(proposal) for tail in met), default=0.0)
 
     @property
     def spread(self) -> float:
@@ -174,8 +163,6 @@ class Adaptation:
         before = tail.variance(tail.components)
         met = len(tail.weights) if len(self.pilot.draws) < 3 else tail.effective_size
         is_lost = met < min(drawn / 50, 10)
-        if tail.effective_size > 5:
-            self.search.reach(tail.index)
         uncovered = tail.uncovered()
         if uncovered.any() and not is_lost and self._spare_runs > 0:
             self._follow(i, uncovered)

@@ -112,7 +112,7 @@ class ImportanceSampling(Estimator):
                 "certified. Use more samples, fewer random inputs, or plain sampling.",
                 is_of_weights=True,
             )
-        elif source := next(self._contradictions(i, collector.distribution(), state), None):
+        elif source := next(self._contradictions(i, collector.distribution()), None):
             estimate.doubt = Doubt(
                 f"Failures of {requirement.name!r} were seen in {source} that its interval cannot "
                 "account for, so nothing is certified. Put each way to fail out as an entry of its "
@@ -145,9 +145,9 @@ class ImportanceSampling(Estimator):
             search.locate([points])
         return search.regions[0].distinct()
 
-    def _contradictions(self, i: int, judged: Empirical, state: LimitState) -> Iterator[str]:
+    def _contradictions(self, i: int, judged: Empirical) -> Iterator[str]:
         adaptation = self._adapted
-        yield from objections(adaptation, i, judged, state)
+        yield from objections(adaptation, i, judged)
         own = self._own(self.tailed[i])
         if own is not None and exceeds(own, judged, adaptation.tails[i].decisive_level):
             yield "the problem's own samples"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.linalg import norm
-from scipy import special
 
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.design_point import DesignPoint
@@ -13,14 +12,13 @@ from openmdao_cribdo.reliability.importance import fitting
 from openmdao_cribdo.reliability.importance.subset import Level, settle, subset_sampling
 from openmdao_cribdo.reliability.importance.tail import Tail
 from openmdao_cribdo.reliability.proposal import Proposal
+from openmdao_cribdo.reliability.rare_losses import rare_losses
 from openmdao_cribdo.reliability.search import Search
 
 # Chains from failing probes, for "runs that fail" and "pass or fail".
 _CHAINS, _CHAIN_STEPS = 24, 36
 # From so many inputs on, so many samples are tried around a point: a sum of 400 lognormals.
 _MANY, _AROUND = 24, 12
-# A probe's excess is huge at this many times the tail's mean. So many of them are followed.
-_HUGE, _MOST_RAYS = 300, 6
 
 
 class IrregularTail:
@@ -98,24 +96,10 @@ class IrregularTail:
         return True
 
     def weigh_probes(self) -> bool:
-        """Give a part to each rare place at which the quantity is so huge that it weighs anyway."""
-        tail, (points, values) = self._tail, self._search.probed
-        excess, centres = tail.requirement.quantity(values) - tail.level, points[:0]
-        is_huge = np.isfinite(excess) & (excess * (tail.probability or 1) > _HUGE * tail.excess)
-        order = np.flatnonzero(is_huge & points.any(axis=1))
-        order = order[np.argsort(norm(points[order], axis=1) - np.log(excess[order]))]
-        ways = points[order] / norm(points[order], axis=1, keepdims=True)
-        radii = np.arange(tail.index + 1.5, FARTHEST - 1, 0.5)
-        for _ in range(_MOST_RAYS):
-            if not len(ways):
-                break
-            along = self._quantity(radii[:, None] * ways[0]) - tail.level
-            components = special.ndtr(-radii) * np.where(np.isfinite(along), along, 0)
-            if components.max(initial=0) > 0.02 * tail.excess:
-                centres = np.vstack([centres, radii[components.argmax()] * ways[0]])
-            ways = ways[ways @ ways[0] < 0.7]
-        if len(centres):
-            tail.add(Proposal.at(centres, np.ones(len(centres))), 0.5)
+        """Give a component to each rare loss that the probes have met."""
+        tail, p = self._tail, self._tail.probability or 1.0
+        centres = rare_losses(self._search, tail.requirement, tail.level, p, tail.excess / p)
+        tail.add(Proposal.at(centres, np.ones(len(centres))), 0.5)
         return bool(len(centres))
 
     def descend(self, spare_runs: float) -> bool:

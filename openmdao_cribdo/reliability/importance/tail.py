@@ -19,6 +19,7 @@ from openmdao_cribdo.reliability.regions import Regions
 from openmdao_cribdo.reliability.requirement import Requirement
 
 _RAREST = 1e-9  # The tail that stands in for one that is out of reach, where there is no limit.
+_BROAD = 0.4  # The share of one normal over an irregular tail, as "outside a sphere in 60" needs.
 
 
 class Tail:
@@ -39,14 +40,12 @@ class Tail:
         self.fitted = self.anchors = self.broad = Proposal.at(np.empty((0, dimension)), np.empty(0))
         # Where the tail starts, its probability, and the expected excess over that level.
         self.level, self.probability, self.excess = self.threshold, 0.0, 0.0
-        self._broad_share, self._has_given_up = 0.4, False
+        self._has_given_up = False
         # The pilot's points in the tail, and each one's part in the risk.
         self.points, self.weights = np.empty((0, dimension)), np.empty(0)
         self.values, self._sizes = np.empty(0), np.empty(0)
-        self._is_fresh = np.empty(0, dtype=bool)
-        self.median_radii: list[
-            tuple[Array, float]
-        ] = []  # Where regions lie nearer than their points.
+        # Where regions lie nearer than their points.
+        self.median_radii: list[tuple[Array, float]] = []
         self.is_irregular = False  # Whether it has components that no design point gave.
         self._seen: list[DesignPoint] = []
 
@@ -58,10 +57,7 @@ class Tail:
 
     @property
     def components(self) -> Proposal:
-        return self._mixed(self._broad_share)
-
-    def _mixed(self, broad_share: float) -> Proposal:
-        rest = Proposal.mix([(1 - broad_share, self.fitted), (broad_share, self.broad)])
+        rest = Proposal.mix([(1 - _BROAD, self.fitted), (_BROAD, self.broad)])
         return Proposal.mix([(1 - self._anchored, rest), (self._anchored, self.anchors)])
 
     @property
@@ -172,7 +168,6 @@ class Tail:
         if requirement.is_excess and 0 < self.excess < np.inf:
             self._sizes = 0.3 + 0.7 * excess * self.probability / self.excess
         self.weights = mass * self._sizes
-        self._is_fresh = np.flatnonzero(inside) >= len(inside) - len(pilot.draws[-1].points)
 
     def variance(self, proposal: Proposal) -> float:
         """The pilot's estimate of the relative variance of one sample of a proposal."""
@@ -200,14 +195,7 @@ class Tail:
         """Fit the components to the pilot, with new ones for its uncovered."""
         if not self.weights.any():
             return
-        weights, fresh = fitting.tempered(self.weights), self._is_fresh
-        if len(self.broad) and fresh.sum() >= 10:
-            # Many components can fit noise, so they compete with the broad one on new points.
-            def variance(share: float) -> float:
-                logs = -self._mixed(share).log_density(self.points[fresh])
-                return float(weights[fresh] @ np.exp(np.minimum(logs, 50)))
-
-            self._broad_share = min((0.2, 0.35, 0.5, 0.7, 0.9), key=variance)
+        weights = fitting.tempered(self.weights)
         self.is_irregular |= bool(self.uncovered().any())
         if self.is_irregular and fitting.effective_size(weights) > 10:
             self.broad = fitting.single_normal(self.points, weights)

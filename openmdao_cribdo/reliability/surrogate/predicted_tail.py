@@ -139,8 +139,7 @@ class PredictedTail(Empirical):
         noise = special.ndtri(error) * self.noise(self.start, self.order) / self._whole
         reach, luck = np.sqrt(up**2 + down**2 + noise**2), np.sqrt(variances.sum(axis=0))
         unit = self.mean_excess if self.order else self.scale
-        if not self.order:  # One run between the two boundaries costs more than its variance says.
-            luck = np.maximum(luck, 1.4 * np.minimum(unseen, 12 * totals[0]))
+        if not self.order:
             # A probability has to fall to 1 - reach. Much of a great reach falls along with it.
             reach = np.where(reach < 0.5, -np.log1p(-np.minimum(reach, 0.5)), 2 * reach - 0.3)
         luck = np.hypot(

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.design_point import DesignPoint, count_regions
 from openmdao_cribdo.reliability.limit_state import LimitState
+from openmdao_cribdo.reliability.rare_losses import rare_losses
 from openmdao_cribdo.reliability.regions import BEYOND, Regions
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.rescaling import Rescaling
@@ -45,6 +46,7 @@ class Tracker:
         ]
         self.joined: set[Requirement] = set()  # These are never screened.
         self.regions: dict[Requirement, Regions] = {}
+        self._with_losses: set[Requirement] = set()
         self.given: LimitState | None = None
         self.state: LimitState | None = None  # The same, with its ``rescaling``.
 
@@ -88,6 +90,15 @@ class Tracker:
         if self.regions:
             with self.state.probing():
                 self.search.explore()
+                self._with_losses = set(filter(self._has_rare_loss, self.regions))
+
+    def _has_rare_loss(self, own: Requirement) -> bool:
+        regions = self.regions[own]
+        slope = max((point.slope for point in regions.within(FAR)), default=0.0)
+        if not (own.is_excess and slope):
+            return False
+        mean = slope / max(regions.nearest, 1.0)  # About that of a normal variable.
+        return bool(len(rare_losses(self.search, own, regions.level, self.p[own], mean)))
 
     @property
     def near(self) -> list[Requirement]:
@@ -104,8 +115,8 @@ class Tracker:
 
     def is_irregular(self, requirement: Requirement) -> bool:
         """Whether tangent planes cannot describe its tail, as of a step or of runs that fail."""
-        if not requirement.has_tail:
-            return False
+        if not requirement.has_tail or requirement in self._with_losses:
+            return requirement.has_tail
         regions = self.regions[requirement]
         rough = [
             point
