@@ -108,6 +108,14 @@ def test_a_loss_far_beyond_a_common_tail_counts_in_its_superquantile(name, metho
         assert found.risks["mc.risk"].estimate == pytest.approx(1.755 + expected / 0.1, rel=0.5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_moderate_step_beyond_the_tail_counts_in_its_superquantile(seed):
+    """It adds 150 times its probability over 0.1, which is 0.35, to a normal's 1.755."""
+    case = HardCase(lambda x: x[:, 0] + 150 * (x[:, 2] > 3.5), {"x": standard(4)}, 0, 0)
+    prob = case.problem({"risk": cr.SuperquantileComp(alpha=0.9, limit=2.0)}).setup()
+    assert cr.certify(prob, seed=seed, surrogate=True).verdict != "holds"
+
+
 @pytest.mark.parametrize("kind", [cr.PoFComp, cr.BPoFComp, cr.SuperquantileComp])
 def test_the_design_point_is_that_of_openturns(kind):
     ot = pytest.importorskip("openturns")

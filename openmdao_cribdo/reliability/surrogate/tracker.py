@@ -25,7 +25,8 @@ from openmdao_cribdo.reliability.surrogate.predictor import Part
 # limit. Deeper than that, runs would only go where tables end.
 _COMMONEST, _RAREST, _BELOW_LIMIT = 0.4, 1e-15, 0.1
 _LEAST_RADIUS, _MOST_PASSES = 0.25, 5
-# A region that values alone have placed, this much farther out than the tail, adds nothing to it.
+# A region that values alone have placed, this much farther out than the tail, adds nothing to its
+# probability. It may to its excess, as a step of 150 at 3.5 deviations does.
 _NEGLIGIBLE = 1.5
 
 
@@ -117,12 +118,12 @@ class Tracker:
         """Whether tangent planes cannot describe its tail, as of a step or of runs that fail."""
         if not requirement.has_tail or requirement in self._with_losses:
             return requirement.has_tail
-        regions = self.regions[requirement]
+        regions, reach = self.regions[requirement], BEYOND if requirement.is_excess else _NEGLIGIBLE
         rough = [
             point
             for point in regions.within(BEYOND)
             # Off the axes, values alone place a region well beyond where it is.
-            if point.index < regions.nearest + _NEGLIGIBLE or np.count_nonzero(point.point) > 1
+            if point.index < regions.nearest + reach or np.count_nonzero(point.point) > 1
             if not point.slope and not (np.isfinite(point.value) and _is_beside(point, regions))
         ]
         is_endless = regions.is_ring or (
