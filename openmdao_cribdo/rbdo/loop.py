@@ -20,7 +20,7 @@ from openmdao_cribdo import progress
 from openmdao_cribdo.rbdo.approximation import Approximation
 from openmdao_cribdo.rbdo.budget import Budget, OutOfRuns
 from openmdao_cribdo.rbdo.design_problem import DesignProblem, Model, Solution
-from openmdao_cribdo.reliability.estimator import Doubt, Estimator
+from openmdao_cribdo.reliability.estimator import IN_HAND, Doubt, Estimator
 from openmdao_cribdo.reliability.fit.error import FitError
 from openmdao_cribdo.reliability.fit.estimate import covering
 from openmdao_cribdo.reliability.verdicts import Errors, Judgement, judge
@@ -194,7 +194,7 @@ class Loop:
                 if share < min(wanted, estimator.fewest):
                     raise OutOfRuns
                 is_last_chance = self.seeks_confidence and not self.count and share < 2 * wanted
-                count = int(share if is_last_chance and not grows else min(wanted, share))
+                count = int(min(wanted * (IN_HAND if is_last_chance and not grows else 1), share))
                 progress.stage(f"fresh samples, stage {number + 1}", count)
                 estimates = estimator.estimate(state, count, seed)
                 if state.fit is not None:

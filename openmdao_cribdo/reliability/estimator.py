@@ -16,6 +16,8 @@ from openmdao_cribdo.reliability.requirement import Requirement
 
 FRESH, IMPORTANCE, SURROGATE = "fresh samples", "importance sampling", "surrogate"
 BOOTSTRAP = "bootstrap"
+# Where a budget has room for one stage only, that has this many times the runs that it should need.
+IN_HAND = 1.4
 
 
 class Runs(NamedTuple):

@@ -83,7 +83,7 @@ def _fit(judgements: Sequence[Judgement]) -> dict[str, Any] | None:
 def _searched(problem: RiskProblem, by_risk: dict[str, list[Judgement]]) -> dict[str, int]:
     """Return the failure regions found for each model whose verdict rests on a search."""
     found: dict[str, dict[str, int]] = {}
-    for risk in (risk for risk in problem.risks if risk.has_tail):
+    for risk in (risk for risk in problem.risks if risk.has_tail or risk.limited.any()):
         for runs in (judgement.estimate.runs for judgement in by_risk[risk.name]):
             if runs.regions is not None:
                 found.setdefault(risk.models[0].path, {})[runs.method] = runs.regions

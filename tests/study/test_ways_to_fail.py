@@ -108,6 +108,22 @@ def test_a_loss_far_beyond_a_common_tail_counts_in_its_superquantile(name, metho
         assert found.risks["mc.risk"].estimate == pytest.approx(1.755 + expected / 0.1, rel=0.5)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("inputs", [[2], [0, 1, 2, 3]])
+def test_a_rare_penalty_keeps_a_mean_from_holding(inputs, sign):
+    """Beyond three deviations of an input or of a sum, 1e4 adds 13.5 to a mean of zero."""
+
+    def cost(x):
+        return sign * (x[:, 0] + 1e4 * (x[:, inputs].sum(axis=1) > 3 * len(inputs) ** 0.5))
+
+    risk = cr.MeanComp(limit=sign * 7.0, tail="upper" if sign > 0 else "lower")
+    prob = HardCase(cost, {"x": standard(4)}, 0, 0).problem({"risk": risk}).setup()
+    for seed in range(4):
+        found = cr.certify(prob, seed=seed, surrogate=True)
+        assert found.verdict != "holds" and found.assumptions
+        assert any("rare losses" in note for note in found.notes)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_moderate_step_beyond_the_tail_counts_in_its_superquantile(seed):
     """It adds 150 times its probability over 0.1, which is 0.35, to a normal's 1.755."""

@@ -12,7 +12,7 @@ from openmdao_cribdo.reliability.importance import fitting
 from openmdao_cribdo.reliability.importance.subset import Level, settle, subset_sampling
 from openmdao_cribdo.reliability.importance.tail import Tail
 from openmdao_cribdo.reliability.proposal import Proposal
-from openmdao_cribdo.reliability.rare_losses import rare_losses
+from openmdao_cribdo.reliability.rare_losses import beyond_a_tail
 from openmdao_cribdo.reliability.search import Search
 
 # Chains from failing probes, for "runs that fail" and "pass or fail".
@@ -98,7 +98,7 @@ class IrregularTail:
     def weigh_probes(self) -> bool:
         """Give a component to each rare loss that the probes have met."""
         tail, p = self._tail, self._tail.probability or 1.0
-        centres = rare_losses(self._search, tail.requirement, tail.level, p, tail.excess / p)
+        centres = beyond_a_tail(self._search, tail.requirement, tail.level, p, tail.excess / p)
         tail.add(Proposal.at(centres, np.ones(len(centres))), 0.5)
         return bool(len(centres))
 

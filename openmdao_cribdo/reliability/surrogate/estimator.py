@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 from openmdao_cribdo import progress
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.estimator import (
+    IN_HAND,
     SURROGATE,
     Estimate,
     Estimator,
@@ -29,6 +30,7 @@ from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.screened import Planes, ScreenedEstimate
 from openmdao_cribdo.reliability.search import THOROUGH
 from openmdao_cribdo.reliability.surrogate import sizing
+from openmdao_cribdo.reliability.surrogate.mean import unseen_losses
 from openmdao_cribdo.reliability.surrogate.pilot import Pilot, first_pilot
 from openmdao_cribdo.reliability.surrogate.prediction import Prediction
 from openmdao_cribdo.reliability.surrogate.stage import estimates
@@ -49,8 +51,6 @@ _NO_SLOPE = "has no slope: it is flat, jumps, fails to run or has no end of regi
 _SECOND_SEARCH = replace(THOROUGH, tolerance=0.1, corners=(128, 128), gradients=60)
 # The runs of a stage for one region, beyond the fewest, times its precision.
 _USUAL_STAGE = 8
-# A budget that has room for one stage only is to have this many times the runs that it should need.
-_IN_HAND = 1.4
 
 
 class ControlVariate(Estimator):
@@ -70,6 +70,7 @@ class ControlVariate(Estimator):
         self._screened: dict[Requirement, Planes] = {}
         self._without: list[Requirement] = []  # The irregular ones.
         self._notes: dict[Requirement, str] = {}
+        self._losses: dict[Requirement, tuple[float, float]] = {}  # Of the means, once probed.
         self._is_stale = False  # Whether importance sampling has to adapt again.
         self.pilots, self.is_explored, self._roughest = 0, False, np.inf
 
@@ -85,7 +86,7 @@ class ControlVariate(Estimator):
         self.tracker.locate(state, rng)
         if rescaling not in (None, self.tracker.rescaling):  # What is known is in other units.
             self.pilot = self._anchors = None
-        self.is_explored = False
+        self.is_explored, self._losses = False, {}
         self.prediction, before, runs = None, self._anchors, self.tracker.search.runs
         if before is None:
             return
@@ -157,6 +158,9 @@ class ControlVariate(Estimator):
         self.predict(rng, runs - (tracker.search.runs.count - start))
         left = runs - (tracker.search.runs.count - start)
         if self.prediction is not None:
+            means = [own for own in self.prediction.of if own.is_limited and not own.has_tail]
+            for own in (own for own in means if may_probe and own not in self._losses):
+                self._losses[own] = unseen_losses(own, self.prediction, rng)
             self._give_up(self._poor(left), _TOO_POORLY)
         if self._without and self._is_stale:
             if self.irregular is None or self.irregular.requirements != self._without:
@@ -202,7 +206,7 @@ class ControlVariate(Estimator):
                 else count
                 for own, count in counts.items()
             }
-            planned = _IN_HAND * max(self.prediction.visits(binding).sum(), 1)
+            planned = IN_HAND * max(self.prediction.visits(binding).sum(), 1)
             part = min((runs - self._probing_cost) / planned, 1.0)
             found = {
                 own: Forecast(*map(float, limited[own].forecast(max(part * count, 5), error)))
@@ -238,7 +242,7 @@ class ControlVariate(Estimator):
             masses = self.prediction.pool.mass[picked] / visits[picked]
             record = {"picked": {"points": points, "masses": masses}}
             runs = runs._replace(size=own, failed=state.failed - before, record=record)
-            found |= estimates(tracker, self.prediction, runs, visits, picked, values)
+            found |= estimates(tracker, self.prediction, runs, visits, picked, values, self._losses)
         if self._without and self.irregular is not None:
             for sampled in self.irregular.estimate(
                 tracker.search.runs.function, max(count - own, 1), seed

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from openmdao_cribdo._typing import Array
@@ -16,6 +17,8 @@ from openmdao_cribdo.reliability.surrogate.mean import MeanEstimate, PredictedMe
 from openmdao_cribdo.reliability.surrogate.prediction import Prediction
 from openmdao_cribdo.reliability.surrogate.tracker import Tracker
 
+_NOTED = 0.05  # Of a standard deviation, which is about the usual way from a mean to its bound.
+
 
 def estimates(
     tracker: Tracker,
@@ -24,6 +27,7 @@ def estimates(
     visits: Array,
     picked: Array,
     values: Array,
+    losses: Mapping[Requirement, tuple[float, float]],
 ) -> dict[Requirement, Estimate]:
     """``values`` are the true ones at the ``picked`` points of the pool."""
     found: dict[Requirement, Estimate] = {}
@@ -39,7 +43,14 @@ def estimates(
                 prediction=prediction,
                 misses=misses,
                 ratios=ratios,
+                losses=(lost := losses.get(own, (0.0, 0.0))),
             )
+            if max(lost) > _NOTED * each.scale:
+                found[own].notes.append(
+                    f"Probes of {own.name!r} met rare losses that its runs cannot measure, so its "
+                    f"bound allows {max(lost):.3g} for them. Limit its superquantile instead, or "
+                    "use plain sampling with many samples."
+                )
             continue
         tail = CorrectedTail(each, visits, picked, true)
         found[own] = CorrectedEstimate(

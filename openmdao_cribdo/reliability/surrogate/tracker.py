@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from openmdao_cribdo._typing import Array
 from openmdao_cribdo.reliability.design_point import DesignPoint, count_regions
 from openmdao_cribdo.reliability.limit_state import LimitState
-from openmdao_cribdo.reliability.rare_losses import rare_losses
+from openmdao_cribdo.reliability.rare_losses import beyond_a_tail
 from openmdao_cribdo.reliability.regions import BEYOND, Regions
 from openmdao_cribdo.reliability.requirement import Requirement
 from openmdao_cribdo.reliability.rescaling import Rescaling
@@ -99,7 +99,7 @@ class Tracker:
         if not (own.is_excess and slope):
             return False
         mean = slope / max(regions.nearest, 1.0)  # About that of a normal variable.
-        return bool(len(rare_losses(self.search, own, regions.level, self.p[own], mean)))
+        return bool(len(beyond_a_tail(self.search, own, regions.level, self.p[own], mean)))
 
     @property
     def near(self) -> list[Requirement]:
