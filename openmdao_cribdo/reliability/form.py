@@ -51,7 +51,7 @@ class FORM(RaySearch):
         self._held: list[_Plane] = []
         self._failing: Array | None = None  # The nearest point seen in the tail.
         self._sign = 1.0
-        self._has_purged = self._has_retreated = False
+        self._has_purged = self._has_retreated = self._has_stalled = False
 
     def start(self, point: Array, known: Sequence[DesignPoint] = ()) -> Task[DesignPoint | None]:
         """Iterate from ``point``. Return None if that leads nowhere, or to a ``known`` point."""
@@ -83,6 +83,7 @@ class FORM(RaySearch):
             stalls += 1
             if best is None or self._merit(here) < self._merit(best):
                 best, stalls = here, 0
+            self._has_stalled |= stalls > 1
             if any(norm(target - p.point) < max(SAME, 0.3 * float(norm(p.point))) for p in known):
                 if not retreats and (self._failing is None or norm(self._failing) > norm(target)):
                     return None
@@ -113,7 +114,8 @@ class FORM(RaySearch):
     def _advance(self, new: list[_Plane]) -> tuple[DesignPoint, Array] | None:
         """Take in the planes of a new point. Return what is known there, and where to go next."""
         point, value = new[0].point, min(plane.value for plane in new)
-        held = self._held if len(new) == 1 else []  # A cut set has enough planes of its own.
+        # A cut set's earlier planes only come in once it has zigzagged, as on a thin curved band.
+        held = self._held if len(new) == 1 or self._has_stalled else []
         self._held = _still_above(held, new)[-_MOST_PLANES:] + new
         step = self._solve(self._held)
         if step is None:

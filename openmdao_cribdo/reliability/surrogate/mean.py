@@ -92,7 +92,8 @@ def unseen_losses(
     with state.probing():
         probed = points, runs.values(points)
         for side in np.flatnonzero(np.isfinite([own.low, own.high])).tolist():
-            places = rare_losses(runs, Requirement("mean", ((side,),)), probed, _MISSED * scale)
+            own_side = Requirement("mean", ((side,),))
+            places = rare_losses(runs, own_side, probed, 0.0, _MISSED * scale)
             found[side] = _DOUBT * sum(pof * miss for _, pof, miss in places)
     return found[0], found[1]
 
