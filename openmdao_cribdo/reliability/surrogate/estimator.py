@@ -23,6 +23,7 @@ from openmdao_cribdo.reliability.estimator import (
     Forecast,
     Runs,
 )
+from openmdao_cribdo.reliability.evaluations import NOISY_STEP
 from openmdao_cribdo.reliability.importance.estimator import FEWEST_IF_FITTED, ImportanceSampling
 from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.regions import Regions
@@ -320,8 +321,9 @@ class ControlVariate(Estimator):
             rough = {r: n for r, n in counts.items() if self.prediction.error(r) > _GOOD}
             size = int(np.clip(spent, 16, 128))
             visits = self.prediction.visits(rough)
-            # A rough predictor is given a few hundred runs in any case, as a kink needs them.
+            # A rough predictor is given a few hundred runs, as a kink needs. Noise is not learnt.
             is_rough = any(self.prediction.error(own) > 4 * _GOOD for own in rough)
+            is_rough &= evaluations.step != NOISY_STEP
             has_stalled = total > wanted - size / 4 and not (is_rough and spent < _ROUGH_PILOT)
             if (visits.sum() < 3 * size and not is_rough) or has_stalled or spent + 4 * size > runs:
                 break
