@@ -236,19 +236,18 @@ class Search:
         found = self.runs.together(
             [getattr(r, how)(s.point) for r, s in zip(rays, starts, strict=True)]
         )
+        checks = {}
+        for i, ((regions, cut_set, *_), rough) in enumerate(zip(starts, found, strict=True)):
+            known = [p for p in regions.points if p.cut_set == cut_set and p.slope]
+            if known and rough.index < regions.nearest + BEYOND and np.isfinite(rough.value):
+                search = FORM(self.runs, cut_set, self.effort.tolerance, level=regions.level)
+                checks[i] = search.start(rough.point, known)
+        checked = dict(zip(checks, self.runs.together(list(checks.values())), strict=True))
         count = 0
-        for start, rough in zip(starts, found, strict=True):
-            known = [p for p in start.regions.points if p.cut_set == start.cut_set and p.slope]
-            is_near = rough.index < start.regions.nearest + BEYOND
-            if known and is_near and np.isfinite(rough.value):
-                search = FORM(
-                    self.runs, start.cut_set, self.effort.tolerance, level=start.regions.level
-                )
-                (better,) = self.runs.together([search.start(rough.point, known)])
-                if better is None or better.converged:
-                    count += better is not None and start.regions.add(better)
-                    continue
-            count += start.regions.add_rough(rough)
+        for i, (start, rough) in enumerate(zip(starts, found, strict=True)):
+            if better := checked.get(i, rough):
+                is_smooth = better.converged
+                count += start.regions.add(better) if is_smooth else start.regions.add_rough(rough)
         return count
 
     def _form(self, starts: list[Start], on_sphere: bool = False) -> int:
