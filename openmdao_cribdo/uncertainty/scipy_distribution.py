@@ -121,6 +121,9 @@ class ScipyDistribution(Distribution):
         if self.family_name == "lognorm":
             low, scale, sigma = (self._given[key] for key in ("loc", "scale", "s"))
             return low + scale * np.exp(np.minimum(sigma * z, np.log(LARGEST / np.fmax(scale, 1))))
+        if self.family_name == "uniform":
+            beyond = special.ndtr(-np.abs(z))
+            return np.where(z > 0, 1 - beyond, beyond) * self._given["scale"] + self._given["loc"]
         if self.family_name == "truncnorm":
             loc, scale, first, last = (self._given[key] for key in ("loc", "scale", "a", "b"))
             return loc + scale * truncated_standard_normal(z, first, last)
