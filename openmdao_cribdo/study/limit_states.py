@@ -68,8 +68,7 @@ class ModelState(LimitState):
         return self._both(points, entries, 3)
 
     def inputs(self, points: Array) -> Array:
-        values = self.uncertainty.values_at(points).values()
-        return np.hstack([np.reshape(own, (len(points), -1)) for own in values]).astype(float)
+        return self.uncertainty.table_at(points)
 
     def extremes(self, inputs: Array) -> Array:
         return self.uncertainty.extreme_directions(inputs)

@@ -108,6 +108,16 @@ def test_a_loss_far_beyond_a_common_tail_counts_in_its_superquantile(name, metho
         assert found.risks["mc.risk"].estimate == pytest.approx(1.755 + expected / 0.1, rel=0.5)
 
 
+@pytest.mark.parametrize("name", RARE_LOSSES)
+def test_a_rare_loss_counts_in_an_entry_that_is_otherwise_far_from_its_limit(name):
+    def entries(x):
+        return np.column_stack([8 + x[:, 1], x[:, 0] + RARE_LOSSES[name][0](x)])
+
+    model = HardCase(entries, {"x": standard(12)}, 0, 0)
+    prob = model.problem({"risk": cr.SuperquantileComp(alpha=0.9, limit=10)}, entries=2).setup()
+    assert cr.certify(prob, seed=0, surrogate=True).verdict == "violated"
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("inputs", [[2], [0, 1, 2, 3]])
 def test_a_rare_penalty_keeps_a_mean_from_holding(inputs, sign):

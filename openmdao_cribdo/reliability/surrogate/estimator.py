@@ -155,6 +155,7 @@ class ControlVariate(Estimator):
             self.is_explored, self._is_stale, self._screened, self.prediction = True, True, {}, None
             tracker.explore()
             self._screen(*tracker.search.probed)
+            tracker.weigh_probes()
             self.pilot = self.pilot if self._is_covered else None
         self.predict(rng, runs - (tracker.search.runs.count - start))
         left = runs - (tracker.search.runs.count - start)

@@ -91,7 +91,11 @@ class Tracker:
         if self.regions:
             with self.state.probing():
                 self.search.explore()
-                self._with_losses = set(filter(self._has_rare_loss, self.regions))
+
+    def weigh_probes(self) -> None:
+        """Find the requirements that are not screened, and have a rare loss beyond their tails."""
+        with self.search.runs.function.probing():
+            self._with_losses = set(filter(self._has_rare_loss, self.regions))
 
     def _has_rare_loss(self, own: Requirement) -> bool:
         regions = self.regions[own]
