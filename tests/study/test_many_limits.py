@@ -143,6 +143,18 @@ def test_a_way_to_fail_within_the_shortest_step_is_found(seed):
     assert verdict != "holds" or stats.norm.sf(3 + 1e4 * abs(x - first)) < 1e-4
 
 
+@slow
+def test_a_design_is_sized_for_a_rare_loss_that_dominates_its_bpof():
+    def loss(x, z):
+        return (5 + z[0] + 1e6 * (z[2].real > 4.2)) / x[0]
+
+    inputs = cr.Uncertainty({"z": cr.normal(np.zeros(3), 1)})
+    risk = cr.BPoFComp(threshold=1.0, limit=0.01)
+    prob, _ = counted_problem(loss, inputs, risk, (20.0,), ([1], [5000]))
+    assert optimized(prob, seed=0).verdict == "holds"
+    assert 1 < prob["x"][0] / (5 + 2.665 + 1e6 * stats.norm.sf(4.2) / 0.01) < 2.5
+
+
 def test_the_column_takes_25_rounds_of_32_workers():
     watch = mock.patch.object(Dispatcher, "run", autospec=True, side_effect=Dispatcher.run)
     with ThreadPoolExecutor(1) as executor, watch as run:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,11 +23,12 @@ _TAIL_POINTS, _MOST_PAIRS = 6, 16
 class Irregular:
     """A tail's level by importance sampling, when what the driver sees of it was ``at``.
 
-    That is the mean of a few ``points`` of the tail, or its design points if it ``has_planes``.
+    That is a mean of a few ``points`` of the tail, or its design points if it ``has_planes``.
     """
 
     p: float
     points: Array
+    weights: Array
     level: float
     deviation: float
     has_planes: bool
@@ -43,12 +43,16 @@ class Irregular:
             np.minimum(values, values.max(initial=0, where=np.isfinite(values))), pilot.mass
         )
         start, level = g.quantile(p), g.superquantile(p) if own.is_excess else g.quantile(p)
-        scale = tail_scale(g, p)
+        scale = max(tail_scale(g, p), level - start)
         deviation = scale * hazard(p) or 1e-3 * abs(level) or 1.0
         is_typical = (values >= start) & (own.is_excess | (values <= start + scale))
-        weights = pilot.mass * (is_typical & np.isfinite(values)) + 1e-300 * np.isfinite(values)
-        rows = rng.choice(len(weights), _TAIL_POINTS, p=weights / weights.sum())
-        return cls(p, pilot.points[np.unique(rows)], level, deviation, has_planes)
+        chances = pilot.mass * (is_typical & np.isfinite(values)) + 1e-300 * np.isfinite(values)
+        # A rare loss can be most of an excess. It is then picked often, and weighs the less.
+        factors = 1 + own.is_excess * np.maximum(g.values - start, 0) / (level - start or 1.0)
+        chances *= factors
+        rows = np.unique(rng.choice(len(chances), _TAIL_POINTS, p=chances / chances.sum()))
+        weights = 1 / factors[rows]
+        return cls(p, pilot.points[rows], weights / weights.sum(), level, deviation, has_planes)
 
     def followed(self, now: float) -> float:
         """Return the level when what the driver sees has come to this."""
@@ -58,7 +62,7 @@ class Irregular:
 
 def on_samples(state: LimitState, has_gradients: bool, own: Requirement, known: Irregular) -> Level:
     rows, values = _rows_at(state, has_gradients, own, known.points, known.deviation)
-    mean = _over_points(own, np.nan_to_num(values, posinf=known.level), np.mean)
+    mean = _over_points(own, np.nan_to_num(values, posinf=known.level), known.weights)
     now = mean(np.zeros(len(rows)))[0]
     level = Level(own, known.followed(now), known.deviation, known.p, rows)
     level.combine = lambda shifts: ((found := mean(shifts))[0] - now, found[1])
@@ -76,7 +80,8 @@ def on_sigma_points(state: LimitState, has_gradients: bool, level: Level) -> Non
     level.rows, values = _rows_at(
         state, has_gradients, own, np.vstack([half, -half]), level.deviation
     )
-    mean, spread = (_over_points(own, values, how) for how in (np.mean, np.std))
+    even = np.full(len(values), 1 / len(values))
+    mean, spread = _over_points(own, values, even), _over_points(own, values, even, is_spread=True)
     now, seen = (each(np.zeros(len(level.rows)))[0] for each in (mean, spread))
     factor = level.deviation / seen if seen else 1.0
     level.combine = lambda shifts: ((found := mean(shifts))[0] - now, found[1])
@@ -103,7 +108,9 @@ def _rows_at(
     return rows, values[:, own.entries]
 
 
-def _over_points(own: Requirement, values: Array, how: Callable) -> Combine:
+def _over_points(
+    own: Requirement, values: Array, weights: Array, is_spread: bool = False
+) -> Combine:
     """Return the mean or the deviation of its quantity over points, as their entries rise."""
 
     def combine(shifts: Array) -> tuple[float, Array]:
@@ -111,10 +118,11 @@ def _over_points(own: Requirement, values: Array, how: Callable) -> Combine:
         whole = np.full((len(values), own.entries.max() + 1), -np.inf)
         whole[:, own.entries] = entries
         each = own.quantity(whole)
-        weights = np.ones(len(each)) if how is np.mean else (each - each.mean()) / (each.std() or 1)
-        is_deciding = (entries == each[:, None]).argmax(axis=1)[:, None] == np.arange(
-            len(own.entries)
-        )
-        return float(how(each)), (is_deciding * weights[:, None] / len(each)).ravel()
+        found, slopes = weights @ each, weights
+        if is_spread:
+            away, found = each - found, np.sqrt(weights @ (each - found) ** 2)
+            slopes = weights * away / (found or 1)
+        is_deciding = np.eye(len(own.entries))[(entries == each[:, None]).argmax(axis=1)]
+        return float(found), (is_deciding * slopes[:, None]).ravel()
 
     return combine
