@@ -126,6 +126,8 @@ class CorrectedModels(Approximation):
                 self._go_to(last)
                 solution, miss = None, np.inf
             failures = failures + 1 if solution and not solution.is_feasible else 0
+            for control in self._controls.values() if failures else ():
+                control.bend /= 4  # Variables at their bounds bar the way of the impact's series.
             is_short = self.budget.calls_left < self._cost_of_finishing() + 2 * self._round_cost
             is_near = miss < _NEAR and self._excess() < 1
             if solution and failures > 1 + self._is_winding and miss < POOR:
