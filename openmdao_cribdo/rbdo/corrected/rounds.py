@@ -95,6 +95,7 @@ class CorrectedModels(Approximation):
         self._controls: dict[Requirement, StepControl] = defaultdict(StepControl)
         self._prices: Prices | None = None
         self._apart: Collection[Requirement] = ()
+        self._poor: set[Requirement] = set()  # Those that the driver last had on true points.
         self._notice = CostNotice(problem, budget)
         self._round_cost = self._drive_cost = 0
 
@@ -245,7 +246,9 @@ class CorrectedModels(Approximation):
             levels = self.corrected[correction.model].levels
             broken = [own for own, level in levels.items() if level.room(level.value) < 0]
             for own in broken if is_worse else correction.planes.poor - correction.planes.linear:
-                if own.is_limited and own not in correction.irregular:
+                if own in correction.planes.poor - self._poor:  # True points may do, as for a KS.
+                    is_news = True
+                elif own.is_limited and own not in correction.irregular:
                     correction.planes.linear |= {own} - correction.planes.kinked.keys()
                     self._controls[own].restrain()
                     is_news = True
@@ -299,6 +302,7 @@ class CorrectedModels(Approximation):
 
     def _drive(self, start: _Round, is_informed: bool) -> Solution:
         progress.stage("optimizing")
+        self._poor = {own for each in self._corrections for own in each.planes.poor}
         problem, runs, gradients = self.problem, self.problem.runs, self.problem.gradients
         size = sum(len(each.centre) * (1 + len(each.points)) for each in self.corrected.values())
         usual = max(_LOST * (self._drive_cost or 3 * size), _LEAST_DRIVE)

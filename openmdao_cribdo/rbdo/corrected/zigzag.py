@@ -9,8 +9,8 @@ from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
 
-# A gradient has crossed a kink if it turns over a step that is this short. A KS function with a
-# factor of 100 takes a longer one. After so many crossings the driver is zigzagging.
+# A gradient has crossed a kink if it turns over a step of this part of each variable. The KS of a
+# spar with 50 thicknesses takes a longer one. After so many crossings the driver is zigzagging.
 _SHORT, _CROSSINGS = 0.005, 4
 # Two gradients are of one face if the cosine between them is above this.
 _ALIKE = 0.95
@@ -40,7 +40,7 @@ class ZigzagWatch:
         (there, before), self._last = self._last or (design, slopes), (design, slopes)
         has_turned = ~are_alike(slopes, before) & (norm(slopes - before, axis=1) > self._least)
         self._turns += [(int(i), design, slopes[i].copy()) for i in np.flatnonzero(has_turned)]
-        if has_turned.any() and np.abs((design - there) / self._unit).max() < _SHORT:
+        if has_turned.any() and np.all(np.abs(design - there) <= _SHORT * np.abs(design)):
             self._crossings += has_turned
 
     def designs(self, row: int) -> list[Array]:
