@@ -52,7 +52,8 @@ class OnPlanes:
         self._slopes = self._design_slopes([part for own in parts.values() for part in own])
         if self._has_gradients and estimator.prediction and self._tilted_at != estimator.pilots:
             self._tilted_at = estimator.pilots
-            self._tilts = tail_tilts(estimator, state, parts, self._slopes)
+            unit = sizes(self._model.design())
+            self._tilts = tail_tilts(estimator, state, parts, self._slopes, unit)
         self._systems, self._near = {}, set(self._tracker.near)
         return {own: self._level(own, self._with_hidden(own, parts[own])) for own in parts}
 

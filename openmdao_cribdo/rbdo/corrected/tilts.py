@@ -14,6 +14,9 @@ from openmdao_cribdo.reliability.surrogate.predictor import Part
 
 # So many of the pilot's points give gradients by the design, where it has none by the inputs.
 _TILT_POINTS = 8
+# A tilt beyond this part of a limit's gradient is true of a tiny step only, and a driver runs away
+# on it. The KS of a spar with 50 thicknesses has such a one.
+_MOST = 0.25
 
 
 def tail_tilts(
@@ -21,10 +24,12 @@ def tail_tilts(
     state: LimitState,
     parts: dict[Requirement, list[Part]],
     at_points: dict[tuple[bytes, int], Array],
+    unit: Array,
 ) -> dict[Requirement, Array]:
     """Return how the gradient of each tail as a whole differs from that at its design point.
 
     The pilot's gradients by the design are kriged, and averaged as the measure weighs them.
+    ``unit`` is the size of each variable.
     """
     pilot, prediction = estimator.pilot, estimator.prediction
     assert pilot is not None and prediction is not None
@@ -50,7 +55,8 @@ def tail_tilts(
                 krigings[key] = Kriging(np.vstack([part.point, points[rows]]), 0)
             ranks = (np.arange(count) + 0.5) / count * weights.sum()
             typical = prediction.pool.points[np.searchsorted(np.cumsum(weights), ranks)]
-            found[own] = (
-                krigings[key].mean_weights(typical, np.full(count, 1 / count))[1:] @ changes[rows]
-            )
+            weights = krigings[key].mean_weights(typical, np.full(count, 1 / count))[1:]
+            tilt, at_point = weights @ changes[rows], at_points[key, part.entry]
+            if own.is_objective or norm(tilt * unit) < _MOST * norm(at_point * unit):
+                found[own] = tilt
     return found
