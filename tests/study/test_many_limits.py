@@ -144,6 +144,25 @@ def test_a_way_to_fail_within_the_shortest_step_is_found(seed):
 
 
 @slow
+def test_a_ks_of_twenty_sections_converges_from_far_inside_its_limit():
+    arm = 1 - np.arange(20) / 20
+
+    def ks(x, z):
+        usage = ((1 + 0.1 * z[0]) * arm + (1 + 0.2 * z[1]) * arm**2) / x**2 - 1
+        top = usage[np.argmax(usage.real)]
+        return top + np.log(np.exp(100 * (usage - top)).sum()) / 100
+
+    inputs, risk = {"z": cr.normal(np.zeros(2), 1)}, cr.BPoFComp(threshold=0.0, limit=0.01)
+    bounds = np.full(20, 0.01), np.full(20, 20.0)
+    prob, log = counted_problem(ks, cr.Uncertainty(inputs), risk, np.full(20, 10.0), bounds, np.sum)
+    found = optimized(prob, seed=0)
+    # Each section must meet the limit by itself, and the KS is at most log(20) / 100 above them.
+    least = np.sqrt(arm + arm**2 + 2.665 * np.hypot(0.1 * arm, 0.2 * arm**2)).sum()
+    assert found.verdict == "holds" and least < found.objective < 1.03 * least
+    assert log.total() <= 4000
+
+
+@slow
 def test_a_design_is_sized_for_a_rare_loss_that_dominates_its_bpof():
     def loss(x, z):
         return (5 + z[0] + 1e6 * (z[2].real > 4.2)) / x[0]

@@ -21,6 +21,10 @@ from openmdao_cribdo.reliability.limit_state import LimitState
 from openmdao_cribdo.reliability.surrogate.predictor import Part
 from openmdao_cribdo.reliability.surrogate.tracker import Tracker
 
+# The cosine between the slopes of a gust and the column's loads is below this. The root and the tip
+# under one KS share their loads, and are better driven on true points.
+_APART = 0.3
+
 
 class Face(NamedTuple):
     """A part at a design, and its gradient by that design."""
@@ -33,15 +37,20 @@ class Face(NamedTuple):
         slopes = np.array([self.slope, other.slope]) * sizes(self.design)
         return self.part.entry == other.part.entry and bool(are_alike(*slopes))
 
+    def is_apart(self, other: Face) -> bool:
+        """Whether it rises with other inputs, and with other variables."""
+        one, two = self.part.gradient, other.part.gradient
+        return bool(one @ two < _APART * norm(one) * norm(two)) and not self.is_like(other)
+
 
 def differ(earlier: list[Face], seen: list[Face]) -> bool:
-    """Whether probes at one design have shown an entry to have a face unlike those it had."""
+    """Whether probes at one design have shown an entry to fail in another way altogether."""
     if not earlier or not np.array_equal(earlier[0].design, seen[0].design):
         return False
     by_entry: dict[int, list[Face]] = {}
     for face in earlier:
         by_entry.setdefault(face.part.entry, []).append(face)
-    return not all(any(map(new.is_like, by_entry.get(new.part.entry, [new]))) for new in seen)
+    return any(all(map(new.is_apart, by_entry.get(new.part.entry, [new]))) for new in seen)
 
 
 class Faces:

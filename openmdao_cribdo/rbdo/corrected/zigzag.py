@@ -9,9 +9,9 @@ from numpy.linalg import norm
 
 from openmdao_cribdo._typing import Array
 
-# A gradient has crossed a kink if it turns over a step of this part of each variable. The KS of a
-# spar with 50 thicknesses takes a longer one. After so many crossings the driver is zigzagging.
-_SHORT, _CROSSINGS = 0.005, 4
+# A gradient has crossed a kink if it turns over a step of this part of each variable. A KS with a
+# factor of 100 takes a longer one. After so many crossings the driver is zigzagging.
+_SHORT, _CROSSINGS = 0.0005, 4
 # Two gradients are of one face if the cosine between them is above this.
 _ALIKE = 0.95
 _TURNS_KEPT = 64
