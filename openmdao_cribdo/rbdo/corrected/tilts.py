@@ -14,8 +14,8 @@ from openmdao_cribdo.reliability.surrogate.predictor import Part
 
 # So many of the pilot's points give gradients by the design, where it has none by the inputs.
 _TILT_POINTS = 8
-# A tilt beyond this part of a limit's gradient is true of a tiny step only, and a driver runs away
-# on it. The KS of a spar with 50 thicknesses has such a one.
+# A tilt that turns a limit's gradient by more than this is true of a tiny step only, and a driver
+# runs away on it. The KS of a spar with 50 thicknesses has such a one.
 _MOST = 0.25
 
 
@@ -56,7 +56,9 @@ def tail_tilts(
             ranks = (np.arange(count) + 0.5) / count * weights.sum()
             typical = prediction.pool.points[np.searchsorted(np.cumsum(weights), ranks)]
             weights = krigings[key].mean_weights(typical, np.full(count, 1 / count))[1:]
-            tilt, at_point = weights @ changes[rows], at_points[key, part.entry]
-            if own.is_objective or norm(tilt * unit) < _MOST * norm(at_point * unit):
+            tilt, at_point = weights @ changes[rows], at_points[key, part.entry] * unit
+            way = at_point / (norm(at_point) or 1.0)
+            across = tilt * unit - (tilt * unit @ way) * way
+            if own.is_objective or not own.has_tail or norm(across) < _MOST * norm(at_point):
                 found[own] = tilt
     return found
